@@ -1,0 +1,35 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import globals from 'globals';
+import ts from 'typescript-eslint';
+
+/** Keeps imports pointing toward `core`, as docs/architecture.md draws them. */
+const layer = (name, forbidden) => ({
+  files: [`src/${name}/**`],
+  rules: {
+    'no-restricted-imports': ['error', { patterns: forbidden.map((other) => `**/${other}/*`) }],
+  },
+});
+
+export default defineConfig(
+  { ignores: ['dist'] },
+  js.configs.recommended,
+  { languageOptions: { globals: globals.node }, rules: { eqeqeq: ['error', 'smart'] } },
+  {
+    files: ['src/**/*.{ts,mts}'],
+    extends: [ts.configs.recommendedTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      '@typescript-eslint/explicit-module-boundary-types': 'error',
+      '@typescript-eslint/no-namespace': ['error', { allowDeclarations: true }],
+      // What users throw, and the reasons of their signals, are passed on as they are.
+      '@typescript-eslint/only-throw-error': 'off',
+      '@typescript-eslint/prefer-promise-reject-errors': 'off',
+    },
+  },
+  layer('core', ['driver', 'landlord', 'compat', 'testing']),
+  layer('driver', ['landlord', 'compat', 'testing']),
+  layer('landlord', ['compat', 'testing']),
+  layer('compat', ['landlord', 'testing']),
+  layer('testing', ['core', 'driver', 'landlord', 'compat']),
+);

@@ -1,0 +1,126 @@
+import { MAX_CAS, MAX_VALUE_BYTES, pack, refuse, Status, type Reply } from './protocol';
+import type { DocumentRequest } from './request';
+
+export const VBUCKET_COUNT = 64;
+export const VBUCKET_UUID = 0xc0ffeen;
+const MAX_RELATIVE_EXPIRY = 30 * 24 * 3600;
+const FIRST_COLLECTION_ID = 8;
+
+export interface Content {
+  value: Buffer;
+  flags: number;
+  /** Epoch seconds; 0 for never. */
+  expiry: number;
+}
+
+export interface Document extends Content {
+  cas: bigint;
+  revision: number;
+  seqno: number;
+  deleted: boolean;
+  lock?: { cas: bigint; until: number };
+}
+
+export interface BucketSettings {
+  collections: string[];
+  maxTtl: number;
+  replicas: number;
+}
+
+/** The documents, their clock, and the rules that all commands share. */
+export class Bucket {
+  /** Collection ids by `scope.collection`. */
+  readonly collections = new Map([['_default._default', 0]]);
+  readonly #documents = new Map<string, Document>();
+  readonly #seqnos = new Map<number, number>();
+  // Like the real server's, this clock counts uptime and ignores changes to the wall clock.
+  #origin = Date.now() - performance.now();
+  #lastCas = 0n;
+
+  constructor(readonly settings: BucketSettings) {
+    for (const path of settings.collections) {
+      if (!this.collections.has(path))
+        this.collections.set(path, FIRST_COLLECTION_ID + this.collections.size - 1);
+    }
+  }
+
+  hasCollection(id: number): boolean {
+    return id === 0 || (id >= FIRST_COLLECTION_ID && id < FIRST_COLLECTION_ID + this.collections.size - 1);
+  }
+
+  /** Whole epoch seconds. */
+  now(): number {
+    return Math.floor((this.#origin + performance.now()) / 1000);
+  }
+
+  advance(milliseconds: number): void {
+    this.#origin += milliseconds;
+  }
+
+  flush(): void {
+    this.#documents.clear();
+  }
+
+  /** Epoch nanoseconds with the low 16 bits as a counter. */
+  nextCas(): bigint {
+    const time = (BigInt(Math.floor(this.#origin + performance.now())) * 1_000_000n) & ~0xffffn;
+    this.#lastCas = time > this.#lastCas ? time : this.#lastCas + 1n;
+    return this.#lastCas;
+  }
+
+  seqno(vbucket: number): number {
+    return this.#seqnos.get(vbucket) ?? 0;
+  }
+
+  /** The last version under this key, even if deleted or expired. */
+  latest({ id }: DocumentRequest): Document | undefined {
+    return this.#documents.get(id);
+  }
+
+  find(request: DocumentRequest): Document | undefined {
+    const document = this.latest(request);
+    if (!document || document.deleted) return undefined;
+    return document.expiry !== 0 && document.expiry < this.now() ? undefined : document;
+  }
+
+  isLocked(document: Document): boolean {
+    return document.lock !== undefined && this.now() <= document.lock.until;
+  }
+
+  /** The CAS that readers see. */
+  visibleCas(document: Document): bigint {
+    return this.isLocked(document) ? MAX_CAS : document.cas;
+  }
+
+  /** Refuses a change that the document's lock or the request's CAS forbids. */
+  guard(document: Document, { frame: { cas } }: DocumentRequest): void {
+    if (this.isLocked(document)) {
+      if (cas !== document.lock?.cas) refuse(Status.locked);
+    } else if (cas !== 0n && cas !== document.cas) {
+      refuse(Status.exists);
+    }
+  }
+
+  /** Turns an expiry from the wire into epoch seconds, under the bucket's maxTTL. */
+  absoluteExpiry(expiry: number): number {
+    const absolute = expiry === 0 || expiry > MAX_RELATIVE_EXPIRY ? expiry : this.now() + expiry;
+    if (!this.settings.maxTtl) return absolute;
+    return Math.min(absolute || Infinity, this.now() + this.settings.maxTtl);
+  }
+
+  /** Stores a new version, which ends any lock, and gives the reply with its mutation token. */
+  store(request: DocumentRequest, { value, flags, expiry }: Content, deleted = false): Reply {
+    if (value.length > MAX_VALUE_BYTES) refuse(Status.tooBig);
+    const { vbucket } = request.frame;
+    const seqno = this.seqno(vbucket) + 1;
+    this.#seqnos.set(vbucket, seqno);
+    const cas = this.nextCas();
+    const revision = (this.latest(request)?.revision ?? 0) + 1;
+    this.#documents.set(request.id, { value, flags, expiry, cas, revision, seqno, deleted, lock: undefined });
+    return { status: Status.ok, cas, extras: pack([8, VBUCKET_UUID], [8, seqno]) };
+  }
+
+  delete(request: DocumentRequest): Reply {
+    return this.store(request, { value: Buffer.alloc(0), flags: 0, expiry: 0 }, true);
+  }
+}

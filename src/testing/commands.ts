@@ -1,0 +1,171 @@
+import type { Bucket, Document } from './bucket';
+import { isJson } from './json';
+import { DATATYPE_JSON, MAX_CAS, pack, refuse, Status, type Operation, type Reply } from './protocol';
+import type { DocumentRequest } from './request';
+import { lookupIn, mutateIn } from './subdocument';
+
+type Command = (bucket: Bucket, request: DocumentRequest) => Reply;
+
+const DEFAULT_LOCK_SECONDS = 15;
+const MAX_LOCK_SECONDS = 30;
+const DO_NOT_CREATE = 0xffff_ffff;
+
+const existing = (bucket: Bucket, request: DocumentRequest): Document =>
+  bucket.find(request) ?? refuse(Status.notFound);
+
+function writable(bucket: Bucket, request: DocumentRequest): Document {
+  const document = existing(bucket, request);
+  bucket.guard(document, request);
+  return document;
+}
+
+function read({ flags, value }: Document, cas: bigint): Reply {
+  return { status: Status.ok, cas, extras: pack([4, flags]), value };
+}
+
+const get: Command = (bucket, request) => {
+  const document = bucket.find(request);
+  // Misses are common enough to spare them the throw.
+  return document ? read(document, bucket.visibleCas(document)) : { status: Status.notFound };
+};
+
+const exists: Command = (bucket, request) => {
+  const document = bucket.latest(request) ?? refuse(Status.notFound);
+  const deleted = bucket.find(request) ? 0 : 1;
+  const datatype = isJson(document.value) ? DATATYPE_JSON : 0;
+  return {
+    status: Status.ok,
+    cas: deleted ? document.cas : bucket.visibleCas(document),
+    extras: pack(
+      [4, deleted],
+      [4, document.flags],
+      [4, document.expiry],
+      [8, document.revision],
+      [1, datatype],
+    ),
+  };
+};
+
+const store: Command = (bucket, request) => {
+  const { extras, value, cas } = request.frame;
+  const current = bucket.find(request);
+  if (request.op === 'insert') {
+    if (current) refuse(Status.exists);
+  } else if (current) {
+    bucket.guard(current, request);
+  } else if (request.op === 'replace' || cas !== 0n) {
+    refuse(Status.notFound);
+  }
+  return bucket.store(request, {
+    // A copy, or each document would keep a whole network chunk alive.
+    value: Buffer.from(value),
+    flags: extras.readUInt32BE(0),
+    expiry:
+      current && request.preserveExpiry ? current.expiry : bucket.absoluteExpiry(extras.readUInt32BE(4)),
+  });
+};
+
+const remove: Command = (bucket, request) => {
+  writable(bucket, request);
+  return bucket.delete(request);
+};
+
+const concatenate: Command = (bucket, request) => {
+  const current = bucket.find(request) ?? refuse(Status.notStored);
+  bucket.guard(current, request);
+  const parts = [current.value, request.frame.value];
+  const value = Buffer.concat(request.op === 'append' ? parts : parts.reverse());
+  return bucket.store(request, { ...current, value, expiry: bucket.absoluteExpiry(current.expiry) });
+};
+
+const count: Command = (bucket, request) => {
+  const { extras } = request.frame;
+  const current = bucket.find(request);
+  const expiry = current?.expiry ?? extras.readUInt32BE(16);
+  let next = extras.readBigUInt64BE(8);
+  if (current) {
+    const digits = /^\s*\+?(\d+)(?:\s|$)/.exec(current.value.toString('latin1'))?.[1];
+    if (digits === undefined || BigInt(digits) > MAX_CAS) refuse(Status.badCounter);
+    bucket.guard(current, request);
+    const delta = extras.readBigUInt64BE(0);
+    next = request.op === 'increment' ? BigInt.asUintN(64, BigInt(digits) + delta) : BigInt(digits) - delta;
+    if (next < 0n) next = 0n;
+  } else if (expiry === DO_NOT_CREATE) {
+    refuse(Status.notFound);
+  }
+  const content = {
+    value: Buffer.from(String(next)),
+    flags: current?.flags ?? 0,
+    expiry: bucket.absoluteExpiry(expiry),
+  };
+  return { ...bucket.store(request, content), value: pack([8, next]) };
+};
+
+const touch: Command = (bucket, request) => {
+  const current = writable(bucket, request);
+  const expiry = bucket.absoluteExpiry(request.frame.extras.readUInt32BE(0));
+  const { cas = current.cas } =
+    expiry === current.expiry ? {} : bucket.store(request, { ...current, expiry });
+  return request.op === 'touch' ? { status: Status.ok, cas } : read(current, cas);
+};
+
+const getAndLock: Command = (bucket, request) => {
+  const document = writable(bucket, request);
+  const asked = request.frame.extras.readUInt32BE(0);
+  const seconds = asked === 0 || asked > MAX_LOCK_SECONDS ? DEFAULT_LOCK_SECONDS : asked;
+  document.lock = { cas: bucket.nextCas(), until: bucket.now() + seconds };
+  return read(document, document.lock.cas);
+};
+
+const unlock: Command = (bucket, request) => {
+  const document = existing(bucket, request);
+  if (!bucket.isLocked(document)) refuse(Status.notLocked);
+  bucket.guard(document, request);
+  document.lock = undefined;
+  return { status: Status.ok };
+};
+
+interface Rule {
+  run: Command;
+  /** The permitted lengths of the extras. */
+  extras: number[];
+  cas: 'none' | 'optional' | 'required';
+  durable?: true;
+}
+
+const RULES: Record<Operation, Rule> = {
+  get: { run: get, extras: [0], cas: 'none' },
+  // The only node holds every active vbucket, and those refuse replica reads.
+  getReplica: { run: () => refuse(Status.notMyVbucket), extras: [0], cas: 'none' },
+  exists: { run: exists, extras: [0, 1], cas: 'none' },
+  insert: { run: store, extras: [8], cas: 'none', durable: true },
+  upsert: { run: store, extras: [8], cas: 'optional', durable: true },
+  replace: { run: store, extras: [8], cas: 'optional', durable: true },
+  remove: { run: remove, extras: [0], cas: 'optional', durable: true },
+  append: { run: concatenate, extras: [0], cas: 'optional', durable: true },
+  prepend: { run: concatenate, extras: [0], cas: 'optional', durable: true },
+  increment: { run: count, extras: [20], cas: 'none', durable: true },
+  decrement: { run: count, extras: [20], cas: 'none', durable: true },
+  touch: { run: touch, extras: [4], cas: 'none' },
+  getAndTouch: { run: touch, extras: [4], cas: 'none' },
+  getAndLock: { run: getAndLock, extras: [4], cas: 'none' },
+  unlock: { run: unlock, extras: [0], cas: 'required' },
+  lookupIn: { run: lookupIn, extras: [0, 1], cas: 'optional' },
+  mutateIn: { run: mutateIn, extras: [0, 1, 4, 5], cas: 'optional', durable: true },
+};
+
+/** Validates a request as the server does before it looks at the document, then runs it. */
+export const execute: Command = (bucket, request) => {
+  const { frame, keyBytes, collectionId, durabilityLevel } = request;
+  const rule = RULES[request.op];
+  if (keyBytes < 1 || keyBytes > (collectionId === 0 ? 250 : 246)) refuse(Status.invalid);
+  if (!rule.extras.includes(frame.extras.length)) refuse(Status.invalid);
+  if (rule.cas === (frame.cas === 0n ? 'required' : 'none')) refuse(Status.invalid);
+  if (!bucket.hasCollection(collectionId)) refuse(Status.unknownCollection);
+  if (durabilityLevel !== undefined) {
+    if (!rule.durable) refuse(Status.notSupported);
+    if (durabilityLevel < 1 || durabilityLevel > 3) refuse(Status.durabilityInvalid);
+    if (bucket.settings.replicas > 0) refuse(Status.durabilityImpossible);
+  }
+  return rule.run(bucket, request);
+};

@@ -1,0 +1,130 @@
+import { inspect } from 'node:util';
+import { OPERATION_NAMES, Status, type Operation } from './protocol';
+import type { Request } from './traffic';
+
+export const FAULT_REPLIES = {
+  busy: Status.busy,
+  tmpfail: Status.temporaryFailure,
+  locked: Status.locked,
+  nomem: Status.noMemory,
+  internal: Status.internal,
+  denied: Status.noAccess,
+  syncWriteInProgress: Status.syncWriteInProgress,
+  syncWriteAmbiguous: Status.syncWriteAmbiguous,
+} as const;
+
+/** What goes wrong with a request. `delay` combines with any of the others. */
+export interface FaultEffect {
+  /** Answer with this status instead of running the request. */
+  reply?: keyof typeof FAULT_REPLIES;
+  /** Hold the request for so many milliseconds, or until the promise settles. Later requests overtake it. */
+  delay?: number | Promise<unknown>;
+  /** Drop the request unseen, or run it and drop the reply. */
+  lose?: 'request' | 'reply';
+  /** Close the connection before (also `true`) or after running the request. */
+  disconnect?: boolean | 'before' | 'after';
+  /** Run the request and answer with a CAS of zero, as some mock servers do for touch. */
+  omitCas?: boolean;
+}
+
+/** A fault and the requests that it applies to. */
+export interface Fault extends FaultEffect {
+  /** Default: every operation. */
+  op?: Operation | Operation[];
+  /** Default: every key. */
+  key?: string | RegExp;
+  /** How many requests it hits; may be `Infinity`. Default: 1. */
+  times?: number;
+}
+
+/** Decides for each request; `undefined` lets it through. */
+export type FaultChooser = (request: Request) => FaultEffect | undefined;
+
+export interface FaultHandle {
+  /** How many requests it has hit. */
+  readonly hits: number;
+  /** Resolves on the first hit. */
+  readonly reached: Promise<void>;
+  /** Stops it from hitting more. */
+  clear(): void;
+}
+
+const oneOf =
+  (...allowed: unknown[]) =>
+  (value: unknown): boolean =>
+    allowed.includes(value);
+
+const EFFECT_CHECKS: Record<keyof FaultEffect, (value: unknown) => boolean> = {
+  reply: oneOf(...Object.keys(FAULT_REPLIES)),
+  delay: (value) => value instanceof Promise || (typeof value === 'number' && value >= 0),
+  lose: oneOf('request', 'reply'),
+  disconnect: oneOf(true, false, 'before', 'after'),
+  omitCas: oneOf(true, false),
+};
+
+const CHECKS = new Map<string, (value: unknown) => boolean>([
+  ...Object.entries(EFFECT_CHECKS),
+  ['op', (value) => [value].flat().every(oneOf(...Object.values(OPERATION_NAMES)))],
+  ['key', (value) => typeof value === 'string' || value instanceof RegExp],
+  ['times', (value) => typeof value === 'number' && value >= 0],
+]);
+
+function chooserFor(fault: Fault): FaultChooser {
+  // A misspelt fault would never fire, and its test would pass for nothing.
+  for (const [name, value] of Object.entries(fault)) {
+    if (value !== undefined && !CHECKS.get(name)?.(value)) {
+      throw new TypeError(`fault does not accept ${name}: ${inspect(value)}`);
+    }
+  }
+  const effects = Object.keys(EFFECT_CHECKS) as (keyof FaultEffect)[];
+  if (effects.every((name) => fault[name] === undefined)) {
+    throw new TypeError(`fault needs one of ${effects.join(', ')}`);
+  }
+  const { op, key, times = 1, ...effect } = fault;
+  let left = times;
+  return (request) => {
+    if (left < 1 || (op && ![op].flat().includes(request.op))) return undefined;
+    if (key instanceof RegExp ? request.key.search(key) < 0 : key !== undefined && key !== request.key) {
+      return undefined;
+    }
+    left--;
+    return effect;
+  };
+}
+
+/** The faults in force. The oldest one that matches a request hits it. */
+export class Faults {
+  readonly #choosers = new Set<FaultChooser>();
+
+  add(fault: Fault | FaultChooser): FaultHandle {
+    const choose = typeof fault === 'function' ? fault : chooserFor(fault);
+    let reach!: () => void;
+    const counting: FaultChooser = (request) => {
+      const effect = choose(request);
+      if (effect) {
+        handle.hits++;
+        reach();
+      }
+      return effect;
+    };
+    const handle = {
+      hits: 0,
+      reached: new Promise<void>((resolve) => (reach = resolve)),
+      clear: () => void this.#choosers.delete(counting),
+    };
+    this.#choosers.add(counting);
+    return handle;
+  }
+
+  clear(): void {
+    this.#choosers.clear();
+  }
+
+  effectOn(request: Request): FaultEffect | undefined {
+    for (const choose of this.#choosers) {
+      const effect = choose(request);
+      if (effect) return effect;
+    }
+    return undefined;
+  }
+}

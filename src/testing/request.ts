@@ -1,0 +1,45 @@
+import { refuse, Status, type Frame, type Operation } from './protocol';
+
+/** A frame that addresses a document. */
+export interface DocumentRequest {
+  op: Operation;
+  frame: Frame;
+  collectionId: number;
+  key: string;
+  keyBytes: number;
+  /** Collection and key bytes as one string. */
+  id: string;
+  durabilityLevel?: number;
+  preserveExpiry: boolean;
+}
+
+const DURABILITY_INFO = 1;
+const PRESERVE_TTL_INFO = 5;
+
+export function decodeRequest(op: Operation, frame: Frame, hasCollections: boolean): DocumentRequest {
+  let collectionId = 0;
+  let keyAt = 0;
+  for (let more = hasCollections; more; keyAt++) {
+    const byte = frame.key[keyAt] ?? refuse(Status.invalid);
+    collectionId += (byte & 0x7f) * 128 ** keyAt;
+    more = byte >= 0x80;
+  }
+  const request: DocumentRequest = {
+    op,
+    frame,
+    collectionId,
+    key: frame.key.toString('utf8', keyAt),
+    keyBytes: frame.key.length - keyAt,
+    id: `${collectionId}:${frame.key.toString('latin1', keyAt)}`,
+    durabilityLevel: undefined,
+    preserveExpiry: false,
+  };
+  for (let at = 0; at < frame.framing.length;) {
+    const head = frame.framing.readUInt8(at);
+    if (head >> 4 === DURABILITY_INFO) request.durabilityLevel = frame.framing.readUInt8(at + 1);
+    else if (head >> 4 === PRESERVE_TTL_INFO) request.preserveExpiry = true;
+    else refuse(Status.unknownFrameInfo);
+    at += 1 + (head & 0x0f);
+  }
+  return request;
+}

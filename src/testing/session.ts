@@ -1,0 +1,154 @@
+import { VBUCKET_COUNT, VBUCKET_UUID } from './bucket';
+import { HOST, type Node } from './node';
+import { DATATYPE_JSON, pack, refuse, Status, type Frame, type Reply } from './protocol';
+import { Login, MECHANISMS } from './sasl';
+
+const Opcode = {
+  noop: 0x0a,
+  hello: 0x1f,
+  saslList: 0x20,
+  saslAuth: 0x21,
+  saslStep: 0x22,
+  selectBucket: 0x89,
+  observeSeqno: 0x91,
+  getClusterConfig: 0xb5,
+  getCollectionsManifest: 0xba,
+  getCollectionId: 0xbb,
+  getErrorMap: 0xfe,
+};
+
+const Feature = {
+  tcpNoDelay: 0x03,
+  mutationTokens: 0x04,
+  xattr: 0x06,
+  extendedErrors: 0x07,
+  selectBucket: 0x08,
+  json: 0x0b,
+  unorderedExecution: 0x0e,
+  flexibleFraming: 0x10,
+  syncReplication: 0x11,
+  collections: 0x12,
+  preserveTtl: 0x14,
+  virtualXattr: 0x15,
+};
+
+const OK: Reply = { status: Status.ok };
+const json = (body: object): Reply => ({
+  ...OK,
+  datatype: DATATYPE_JSON,
+  value: Buffer.from(JSON.stringify(body)),
+});
+
+/** One connection's handshake state, and the commands that address no document. */
+export class Session {
+  /** The same for all connections of one SDK `Cluster`. */
+  client = '';
+  hasCollections = false;
+  #hasBucket = false;
+  readonly #login: Login;
+
+  constructor(private readonly node: Node) {
+    this.#login = new Login(node);
+  }
+
+  requireBucket(): void {
+    this.#requireLogin();
+    if (!this.#hasBucket) refuse(Status.noBucket);
+  }
+
+  handle({ opcode, key, value, vbucket }: Frame): Reply {
+    switch (opcode) {
+      case Opcode.noop:
+        return OK;
+      case Opcode.hello:
+        return this.#hello(key.toString(), value);
+      case Opcode.saslList:
+        return { ...OK, value: Buffer.from(MECHANISMS) };
+      case Opcode.saslAuth:
+        return this.#login.start(key.toString(), value.toString());
+      case Opcode.saslStep:
+        return this.#login.step(value.toString());
+      case Opcode.getErrorMap:
+        return json({ version: 2, revision: 1, errors: {} });
+      case Opcode.selectBucket:
+        this.#requireLogin();
+        this.#hasBucket = key.toString() === this.node.bucketName;
+        return this.#hasBucket ? OK : refuse(Status.notFound);
+      case Opcode.getClusterConfig:
+        return this.#clusterConfig();
+      case Opcode.getCollectionId:
+        return this.#collectionId(value.toString());
+      case Opcode.getCollectionsManifest:
+        return this.#manifest();
+      case Opcode.observeSeqno: {
+        this.requireBucket();
+        const seqno = this.node.bucket.seqno(vbucket);
+        return { ...OK, value: pack([1, 0], [2, vbucket], [8, VBUCKET_UUID], [8, seqno], [8, seqno]) };
+      }
+      default:
+        return refuse(Status.unknownCommand);
+    }
+  }
+
+  #requireLogin(): void {
+    if (!this.#login.succeeded) refuse(Status.noAccess);
+  }
+
+  #hello(agent: string, asked: Buffer): Reply {
+    if (asked.length % 2) refuse(Status.invalid);
+    const accepted = Array.from({ length: asked.length / 2 }, (_, index) =>
+      asked.readUInt16BE(index * 2),
+    ).filter((feature) => Object.values(Feature).includes(feature));
+    this.client = /"i":"([^/"]*)/.exec(agent)?.[1] ?? '';
+    this.hasCollections = accepted.includes(Feature.collections);
+    return { ...OK, value: Buffer.concat(accepted.map((feature) => pack([2, feature]))) };
+  }
+
+  #clusterConfig(): Reply {
+    this.#requireLogin();
+    const { ports, bucket, bucketName } = this.node;
+    const services = { kv: ports.kv, mgmt: ports.http, capi: ports.http, n1ql: ports.http };
+    const cluster = {
+      rev: 1,
+      nodesExt: [{ thisNode: true, hostname: HOST, services }],
+      clusterCapabilities: { n1ql: ['enhancedPreparedStatements'] },
+    };
+    if (!this.#hasBucket) return json(cluster);
+    const numReplicas = bucket.settings.replicas;
+    const owners = [0, ...Array<number>(numReplicas).fill(-1)];
+    return json({
+      ...cluster,
+      name: bucketName,
+      nodeLocator: 'vbucket',
+      vBucketServerMap: { numReplicas, vBucketMap: Array(VBUCKET_COUNT).fill(owners) },
+    });
+  }
+
+  #scopes(): Map<string, { name: string; uid: string }[]> {
+    const scopes = new Map<string, { name: string; uid: string }[]>();
+    for (const [path, id] of this.node.bucket.collections) {
+      const [scope = '', name = ''] = path.split('.');
+      scopes.set(scope, [...(scopes.get(scope) ?? []), { name, uid: id.toString(16) }]);
+    }
+    return scopes;
+  }
+
+  #collectionId(path: string): Reply {
+    this.requireBucket();
+    const id = this.node.bucket.collections.get(path);
+    if (id !== undefined) return { ...OK, extras: pack([8, 1], [4, id]) };
+    return refuse(
+      this.#scopes().has(path.split('.')[0] ?? '') ? Status.unknownCollection : Status.unknownScope,
+    );
+  }
+
+  #manifest(): Reply {
+    this.requireBucket();
+    const scopes = [...this.#scopes()].map(([name, collections], index) => ({
+      name,
+      uid: (index && index + 7).toString(16),
+      collections,
+    }));
+    return json({ uid: '1', scopes });
+  }
+}

@@ -1,0 +1,61 @@
+import type { Operation } from './protocol';
+
+/** A document request as it arrived. */
+export interface Request {
+  op: Operation;
+  key: string;
+  /** The guard that it carries; `0n` for none. */
+  cas: bigint;
+  /** 0 for none. */
+  durabilityLevel: number;
+  /** The same for all requests of one SDK `Cluster`. */
+  client: string;
+}
+
+/** A request that the server has just run. */
+export interface Execution {
+  request: Request;
+  ok: boolean;
+  /** The CAS of the live document, whether locked or not; `undefined` where there is none. */
+  casBefore: bigint | undefined;
+  casAfter: bigint | undefined;
+}
+
+/** Counts of document requests. The SDK's handshakes and polling are left out. */
+export interface Stats {
+  /** By operation; 0 for one not seen. */
+  requests: Record<Operation, number>;
+  total: number;
+  /** The most requests that were received and not yet answered at one time. */
+  maxInFlight: number;
+}
+
+/** Counts requests and tells observers about them. */
+export class Traffic {
+  readonly observers = new Set<(execution: Execution) => void>();
+  #stats!: Stats;
+  #inFlight = 0;
+
+  constructor(private readonly operations: Operation[]) {
+    this.reset();
+  }
+
+  get stats(): Stats {
+    return structuredClone(this.#stats);
+  }
+
+  reset(): void {
+    const requests = Object.fromEntries(this.operations.map((op) => [op, 0])) as Stats['requests'];
+    this.#stats = { requests, total: 0, maxInFlight: 0 };
+  }
+
+  arrived(op: Operation): void {
+    this.#stats.requests[op]++;
+    this.#stats.total++;
+    this.#stats.maxInFlight = Math.max(this.#stats.maxInFlight, ++this.#inFlight);
+  }
+
+  left(count: number): void {
+    this.#inFlight -= count;
+  }
+}

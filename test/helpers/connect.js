@@ -1,0 +1,32 @@
+const couchbase = require(process.env.APP_SDK ?? 'couchbase');
+const { startServer } = require('couchbase-steward/testing');
+
+/** The cluster that the environment names, if any. */
+const external = process.env.COUCHBASE_URL && {
+  connectionString: process.env.COUCHBASE_URL,
+  username: process.env.COUCHBASE_USERNAME ?? 'Administrator',
+  password: process.env.COUCHBASE_PASSWORD ?? 'password',
+  bucketName: process.env.COUCHBASE_BUCKET ?? 'default',
+};
+
+/** Opens a connection of its own, and waits until the bucket answers. */
+async function connect({ connectionString, username, password, bucketName }, options) {
+  const cluster = await couchbase.connect(connectionString, { username, password, ...options });
+  const bucket = cluster.bucket(bucketName);
+  const collection = bucket.defaultCollection();
+  await collection.exists('warm-up', { timeout: 10_000 });
+  return { cluster, bucket, collection };
+}
+
+/** A test server with these options and a connection to it, both closed when the test ends. */
+async function ownServer(t, serverOptions, connectOptions) {
+  const server = await startServer(serverOptions);
+  const connection = await connect(server, connectOptions);
+  t.after(async () => {
+    await connection.cluster.close();
+    await server.stop();
+  });
+  return { server, ...connection };
+}
+
+module.exports = { couchbase, external, connect, ownServer };

@@ -1,0 +1,129 @@
+const assert = require('node:assert/strict');
+const { execFile } = require('node:child_process');
+const { randomUUID } = require('node:crypto');
+const path = require('node:path');
+const { after, afterEach, before, beforeEach, test } = require('node:test');
+const { setTimeout: sleep } = require('node:timers/promises');
+const { startServer } = require('couchbase-steward/testing');
+const { connect, couchbase, external, ownServer } = require('./connect');
+
+const root = path.join(__dirname, '../..');
+
+/** One server and connection for a test file: the cluster in COUCHBASE_URL, or else a test server. */
+function useCluster() {
+  const prefix = `steward-test:${randomUUID().slice(0, 8)}:`;
+  let count = 0;
+  const db = {
+    key: () => `${prefix}${count++}`,
+    keys: (length) => Array.from({ length }, db.key),
+    /** A fresh key that holds this value. */
+    async seed(value, options) {
+      const key = db.key();
+      await db.collection.upsert(key, value, options);
+      return key;
+    },
+    /** What the plain SDK reads; `undefined` for a miss. */
+    read: (key) =>
+      db.collection.get(key).then(
+        ({ content }) => content,
+        (error) => (error.name === 'DocumentNotFoundError' ? undefined : Promise.reject(error)),
+      ),
+    casOf: async (key) => String((await db.collection.get(key)).cas),
+    expiryOf: async (key) => (await db.collection.get(key, { withExpiry: true })).expiryTime,
+    isLocked: async (key) => (await db.casOf(key)) === String(2n ** 64n - 1n),
+    /** The operations that were requested in this test, with their counts. */
+    requests: () => Object.fromEntries(Object.entries(db.server.stats.requests).filter(([, n]) => n)),
+  };
+  before(async () => {
+    db.server = external ? undefined : await startServer({ collections: ['shop.orders'] });
+    db.target = external || db.server;
+    Object.assign(db, await connect(db.target));
+  });
+  beforeEach(() => db.server?.resetStats());
+  afterEach(() => db.server?.clearFaults());
+  after(async () => {
+    await db.cluster.close();
+    await db.server?.stop();
+  });
+  return db;
+}
+
+/** A test that needs the test server's faults, clock or counts. */
+const serverTest = (name, body) => test(name, { skip: external && 'needs the test server' }, body);
+
+/** All the arguments that a callback gets, after checking that it comes once and not synchronously. */
+async function callbackArguments(target, method, ...args) {
+  const calls = [];
+  await new Promise((resolve) => {
+    target[method](...args, (...results) => resolve(calls.push(results)));
+    assert.equal(calls.length, 0, 'called back synchronously');
+  });
+  await new Promise(setImmediate);
+  assert.equal(calls.length, 1, 'called back more than once');
+  return calls[0];
+}
+
+const STYLES = {
+  awaited: (target, method, ...args) => target[method](...args),
+  async callback(target, method, ...args) {
+    const [error, result] = await callbackArguments(target, method, ...args);
+    if (error) throw error;
+    return result;
+  },
+};
+
+/** Runs the body once for each style, with `call(target, method, ...args)`. */
+function bothStyles(name, body, define = test) {
+  for (const [style, call] of Object.entries(STYLES)) define(`${name} (${style})`, (t) => body(call, t));
+}
+
+/** The error that a promise rejects with. */
+const failure = (promise) =>
+  promise.then(
+    () => assert.fail('expected a rejection'),
+    (error) => error,
+  );
+
+/** Runs Node in the project's root; gives the exit code and the output. */
+const runNode = (args, env) =>
+  new Promise((resolve) => {
+    const options = {
+      cwd: root,
+      env: { ...process.env, NODE_TEST_CONTEXT: undefined, ...env },
+      timeout: 60_000,
+    };
+    execFile(process.execPath, args, options, (error, stdout, stderr) =>
+      resolve({ code: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
+    );
+  });
+
+/** A promise that the test opens by hand. */
+function gate() {
+  let open;
+  return Object.assign(new Promise((resolve) => (open = resolve)), { open });
+}
+
+const times = (length, make) => Array.from({ length }, (_, index) => make(index));
+
+/** A request timeout for tests that must wait one out. */
+const SHORT = 200;
+
+module.exports = {
+  assert,
+  bothStyles,
+  callbackArguments,
+  connect,
+  couchbase,
+  external,
+  failure,
+  gate,
+  ownServer,
+  root,
+  runNode,
+  serverTest,
+  SHORT,
+  sleep,
+  test,
+  times,
+  useCluster,
+};
