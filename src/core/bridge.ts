@@ -1,0 +1,57 @@
+import { checkFunction } from './checks';
+import { StewardError } from './errors';
+
+/** An error as a callback gets it. Those from the SDK carry SDK 2's numeric `code`. */
+export type CallbackError = (Error & { code?: number | string }) | null | undefined;
+
+/** A Node-style callback. */
+export type Callback<T> = (error: CallbackError, result: T) => void;
+
+/** The end of a call in callback style: optional options, then the callback. */
+export type Trailing<Options, Fn> = [callback: Fn] | [options: Options | null | undefined, callback: Fn];
+
+/** How one outcome is presented in each style, where that is not simply the result. */
+export interface Shape<T> {
+  promise?: (result: T) => unknown;
+  /** All the callback's arguments, the error's place included. */
+  callback?: (result: T) => unknown[];
+  /** What a call with a callback returns. */
+  returns?: unknown;
+  /** The position of an argument that is a function without being the callback. */
+  ownFunction?: number;
+}
+
+/**
+ * The one callback bridge. `run` declares every parameter that comes before the callback;
+ * the last of them may be left out by the caller.
+ */
+export function bridge<T>(
+  args: unknown[],
+  run: (...args: unknown[]) => Promise<T>,
+  shape: Shape<T> = {},
+): unknown {
+  const last = Math.min(
+    run.length,
+    args.findLastIndex((argument) => argument != null),
+  );
+  const hasCallback = last === run.length || (typeof args[last] === 'function' && last !== shape.ownFunction);
+  const callback = hasCallback ? checkFunction('callback', args[last]) : undefined;
+  // A function in the place of a required argument is a mistake in either style, so both hear of it.
+  const misplaced = last < run.length - 1;
+
+  let outcome: Promise<T>;
+  try {
+    outcome = run(...(callback && !misplaced ? args.slice(0, last) : args));
+  } catch (error) {
+    outcome = Promise.reject(error);
+  }
+  if (!callback) return shape.promise ? outcome.then(shape.promise) : outcome;
+
+  // On a tick of its own, a throw in the callback is an uncaught exception and no rejection.
+  outcome.then(
+    (result) => process.nextTick(() => callback(...(shape.callback?.(result) ?? [null, result]))),
+    (cause: unknown) =>
+      process.nextTick(callback, cause || new StewardError(`failed with ${String(cause)}`, { cause })),
+  );
+  return misplaced ? outcome : shape.returns;
+}

@@ -1,0 +1,140 @@
+/** Checks of single arguments. Each gives the value in the form that the rest of the library uses. */
+import { inspect } from 'node:util';
+
+/** Expiries from here up are Unix timestamps. */
+export const FIRST_TIMESTAMP = 1e9;
+const LAST_TIMESTAMP = 0xffff_ffff;
+const MAX_CAS = 0xffff_ffff_ffff_ffffn;
+const NO_OPTIONS = Object.freeze({});
+
+export type Options = Readonly<Record<string, unknown>>;
+
+/** Shows scalars, and only the kind of an object, since it could be a document. */
+function describe(value: unknown): string {
+  return inspect(value, { depth: -1, maxStringLength: 40, maxArrayLength: 0, customInspect: false });
+}
+
+export const wrongType = (name: string, rule: string, value: unknown): TypeError =>
+  new TypeError(`${name} must be ${rule}; got ${describe(value)}`);
+
+export const outOfRange = (name: string, rule: string, value: unknown): RangeError =>
+  new RangeError(`${name} must be ${rule}; got ${describe(value)}`);
+
+/** Runs a check unless the value is `undefined` or `null`. */
+export function optional<T>(
+  name: string,
+  value: unknown,
+  check: (name: string, value: unknown) => T,
+): T | undefined {
+  return value == null ? undefined : check(name, value);
+}
+
+export const isRecord = (value: unknown): value is Options =>
+  Object.prototype.toString.call(value) === '[object Object]';
+
+export const hasMethods = (value: unknown, ...names: string[]): boolean =>
+  names.every((name) => typeof (value as Options | null | undefined)?.[name] === 'function');
+
+export function checkOptions(value: unknown, name = 'options'): Options {
+  if (value == null) return NO_OPTIONS;
+  if (typeof value !== 'object' || Array.isArray(value)) throw wrongType(name, 'an object', value);
+  return value as Options;
+}
+
+export function checkEntries(name: string, value: unknown): [unknown, unknown][] {
+  if (value instanceof Map) return [...(value as Map<unknown, unknown>)];
+  if (isRecord(value)) return Object.entries(value);
+  throw wrongType(name, 'an object or a Map of documents by key', value);
+}
+
+export function checkArray(name: string, value: unknown): readonly unknown[] {
+  if (!Array.isArray(value)) throw wrongType(name, 'an array', value);
+  return value;
+}
+
+export function checkBoolean(name: string, value: unknown): boolean {
+  if (typeof value !== 'boolean') throw wrongType(name, 'true or false', value);
+  return value;
+}
+
+export function checkString(name: string, value: unknown): string {
+  if (typeof value !== 'string') throw wrongType(name, 'a string', value);
+  return value;
+}
+
+export function checkFunction(name: string, value: unknown): (...args: unknown[]) => unknown {
+  if (typeof value !== 'function') throw wrongType(name, 'a function', value);
+  return value as (...args: unknown[]) => unknown;
+}
+
+export function checkSignal(name: string, value: unknown): AbortSignal {
+  if (!hasMethods(value, 'addEventListener', 'throwIfAborted'))
+    throw wrongType(name, 'an AbortSignal', value);
+  return value as AbortSignal;
+}
+
+type Check<T> = (name: string, value: unknown) => T;
+
+export const numberCheck =
+  (rule: string, holds: (value: number) => boolean): Check<number> =>
+  (name, value) => {
+    if (typeof value !== 'number') throw wrongType(name, rule, value);
+    if (!holds(value)) throw outOfRange(name, rule, value);
+    return value;
+  };
+
+export const oneOf =
+  <const T extends unknown[]>(...allowed: T): Check<T[number]> =>
+  (name, value) => {
+    if (!allowed.includes(value)) throw wrongType(name, `one of ${allowed.map(describe).join(', ')}`, value);
+    return value;
+  };
+
+export const checkCount = numberCheck('a whole number from 1 up', (n) => n >= 1 && Math.floor(n) === n);
+export const checkWhole = numberCheck('a safe integer from 0 up', (n) => n >= 0 && Number.isSafeInteger(n));
+export const checkDelta = numberCheck(
+  'a safe integer other than 0',
+  (n) => n !== 0 && Number.isSafeInteger(n),
+);
+export const checkMilliseconds = numberCheck('milliseconds from 0 up', (n) => n >= 0);
+export const checkDuration = numberCheck('milliseconds above 0', (n) => n > 0);
+
+const lockSeconds = numberCheck('1 to 30 seconds', (n) => n >= 1 && n <= 30);
+export const checkLockTime = (value: unknown): number => Math.ceil(lockSeconds('lockTime', value ?? 15));
+
+export function checkKey(key: unknown, maxBytes: number): string {
+  // A lone surrogate would be stored as U+FFFD, so that different keys met in one document.
+  if (typeof key === 'string' && key !== '' && key.isWellFormed()) {
+    if (key.length * 3 <= maxBytes || Buffer.byteLength(key) <= maxBytes) return key;
+  } else if (Number.isSafeInteger(key)) {
+    return String(key);
+  }
+  const refusal = typeof key === 'string' ? outOfRange : wrongType;
+  throw refusal('key', `a string of 1 to ${maxBytes} UTF-8 bytes, or a safe integer`, key);
+}
+
+function casDigits(value: unknown): string | undefined {
+  if (typeof value === 'string' || typeof value === 'bigint') return String(value);
+  if (Buffer.isBuffer(value)) return value.length === 8 ? String(value.readBigUInt64LE()) : undefined;
+  return hasMethods(value, 'toJSON') ? String(value) : undefined;
+}
+
+/** Gives decimal digits: the SDK aborts the process on other strings, and ignores numbers and bigints. */
+export function checkCas(name: string, value: unknown): string {
+  const rule = 'an SDK CAS, its decimal string or a bigint, from 1 to 2^64 - 1';
+  const digits = casDigits(value);
+  if (digits === undefined || !/^-?\d+$/.test(digits)) throw wrongType(name, rule, value);
+  const cas = BigInt(digits);
+  if (cas <= 0n || cas > MAX_CAS) throw outOfRange(name, rule, value);
+  return digits;
+}
+
+/** Gives whole seconds: a duration, or a timestamp from `FIRST_TIMESTAMP` up. */
+export function checkExpiry(name: string, value: unknown): number {
+  const rule = 'seconds from 0 up, or a Date or Unix timestamp in seconds before the year 2106';
+  const isDate = value instanceof Date;
+  if (!isDate && typeof value !== 'number') throw wrongType(name, rule, value);
+  const seconds = Math.ceil(isDate ? Math.max(value.getTime() / 1000, FIRST_TIMESTAMP) : value);
+  if (!(Number(value) >= 0 && seconds <= LAST_TIMESTAMP)) throw outOfRange(name, rule, value);
+  return seconds;
+}

@@ -1,0 +1,50 @@
+import { ValueTooLargeError, type Transcoder } from 'couchbase';
+import { wrongType } from './checks';
+import { withCode } from './classify';
+
+const MAX_VALUE_BYTES = 20 * 1024 * 1024;
+
+/** A value as the server holds it. Nobody else has these bytes, so nothing can change them. */
+export class Encoded {
+  constructor(
+    readonly bytes: Buffer,
+    readonly flags: number,
+  ) {}
+
+  /** A fresh value on each call. The copy is for transcoders that hand out the buffer itself. */
+  decode(transcoder: Transcoder): unknown {
+    return transcoder.decode(Buffer.from(this.bytes), this.flags);
+  }
+
+  equals(other: Encoded | undefined): boolean {
+    return this.flags === other?.flags && this.bytes.equals(other.bytes);
+  }
+}
+
+/** Lets `Encoded` values pass through the SDK untouched. */
+export const VERBATIM: Transcoder = {
+  encode: ({ bytes, flags }: Encoded) => [bytes, flags],
+  decode: (bytes, flags) => new Encoded(bytes, flags >>> 0),
+};
+
+export function encode(value: unknown, transcoder: Transcoder): Encoded {
+  if (value instanceof Encoded) return value;
+  if (value === undefined) throw wrongType('value', 'something that can be stored', value);
+  try {
+    const [bytes, flags] = transcoder.encode(value);
+    if (!(bytes instanceof Uint8Array)) throw wrongType('the result of encode', '[Buffer, flags]', bytes);
+    return new Encoded(Buffer.from(bytes), flags >>> 0);
+  } catch (cause) {
+    const reason = cause instanceof Error ? cause.message : String(cause);
+    throw new TypeError(`value must be encodable; the transcoder refused this ${typeof value}: ${reason}`, {
+      cause,
+    });
+  }
+}
+
+/** Fails as the server would. Left to the server, a frame past 30 MiB drops the connection for everyone. */
+export function checkSize(bytes: Buffer): void {
+  if (bytes.length <= MAX_VALUE_BYTES) return;
+  const cause = new RangeError(`value must be at most ${MAX_VALUE_BYTES} bytes; got ${bytes.length}`);
+  throw withCode(new ValueTooLargeError(cause), 'encode');
+}

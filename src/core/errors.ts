@@ -1,0 +1,55 @@
+import { errors } from './codes';
+
+/** The base of every error that this library defines. */
+export class StewardError extends Error {
+  override name = 'StewardError';
+}
+
+/** Some keys of a multi-key call failed. The other keys were handled, and their outcome is here too. */
+export class MultiError<Results = unknown> extends StewardError {
+  override name = 'MultiError';
+  readonly code = 'EMULTI';
+  /** The error of each failed key. */
+  readonly errors: Record<string, Error>;
+  /** What the call would have given for the keys that succeeded. */
+  declare readonly results: Results;
+  /** The keys that do not exist. */
+  readonly misses: string[];
+
+  constructor(failures: Map<string, Error>, results: Results, misses: string[]) {
+    const [[key, cause] = []] = failures;
+    super(`${failures.size} key(s) failed, first ${JSON.stringify(key)}: ${cause?.message}`, { cause });
+    this.errors = Object.fromEntries(failures);
+    this.misses = misses;
+    // Not enumerable, so that logging the error does not log documents.
+    Object.defineProperty(this, 'results', { value: results });
+  }
+}
+
+/** `atomic` ran out of attempts or time. Nothing was written. */
+export class ContentionError extends StewardError {
+  override name = 'ContentionError';
+  readonly code = errors.keyAlreadyExists;
+
+  constructor(
+    readonly key: string,
+    readonly attempts: number,
+    reason: string,
+    cause?: unknown,
+  ) {
+    super(`atomic on ${JSON.stringify(key)} gave up after ${attempts} attempt(s): ${reason}`, { cause });
+  }
+}
+
+/** A write was sent and its outcome could not be learnt. It took effect once or not at all. */
+export class AmbiguousWriteError extends StewardError {
+  override name = 'AmbiguousWriteError';
+  readonly code = errors.timedOut;
+
+  constructor(
+    readonly key: string,
+    cause: unknown,
+  ) {
+    super(`the write to ${JSON.stringify(key)} may or may not have been applied`, { cause });
+  }
+}

@@ -1,0 +1,35 @@
+import { checkMilliseconds } from './checks';
+import { pause } from './waiting';
+
+/** Milliseconds, or a function from the number of failed attempts (from 1) to milliseconds. */
+export type Interval = number | ((attempt: number) => number);
+
+/** The wait before the next attempt in milliseconds, or `undefined` to give up. */
+export type Schedule = (error: unknown, attempts: number) => number | undefined;
+
+/** Doubles from `first` up to `cap`, plus up to half as much again so that rivals drift apart. */
+export function backoff(attempts: number, first: number, cap: number): number {
+  return Math.min(first * 2 ** Math.min(attempts - 1, 30), Math.max(first, cap)) * (1 + Math.random() / 2);
+}
+
+export function checkInterval(name: string, value: unknown): Interval {
+  return typeof value === 'function' ? (value as Interval) : checkMilliseconds(name, value);
+}
+
+/** The one retry loop. An abort cuts a wait short and rejects with the signal's reason. */
+export async function retry<T>(
+  attempt: () => Promise<T>,
+  schedule: Schedule,
+  signal?: AbortSignal,
+): Promise<T> {
+  for (let attempts = 1; ; attempts++) {
+    signal?.throwIfAborted();
+    try {
+      return await attempt();
+    } catch (error) {
+      const wait = schedule(error, attempts);
+      if (wait === undefined) throw error;
+      await pause(wait, signal);
+    }
+  }
+}

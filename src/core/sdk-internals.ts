@@ -1,0 +1,79 @@
+/** Everything that we need from the SDK and its public API lacks. No other file may reach past that API. */
+import {
+  DefaultTranscoder,
+  type Bucket,
+  type Cluster,
+  type Collection,
+  type GetResult,
+  type Transcoder,
+} from 'couchbase';
+import { hasMethods } from './checks';
+
+/** The SDK's CAS: an opaque version, with `toString()` for its decimal form. */
+export type Cas = GetResult['cas'];
+
+interface Internals {
+  transcoder?: Transcoder;
+  scope?: { name: string; bucket: Bucket };
+  cluster?: {
+    kvTimeout: number;
+    managementTimeout: number;
+    _tracingConfig?: unknown;
+    conn: {
+      managementClusterDescribe(
+        request: { timeout: number },
+        callback: (error: Error | null, reply: { info: { nodes: { version: string }[] } }) => void,
+      ): void;
+    };
+  };
+}
+
+const inside = (collection: Collection): Internals => collection as unknown as Internals;
+
+export const bucketOf = (collection: Collection): Bucket => inside(collection).scope?.bucket as Bucket;
+
+export const clusterOf = (collection: Collection): Cluster =>
+  inside(collection).cluster as unknown as Cluster;
+
+export const transcoderOf = (collection: Collection): Transcoder =>
+  inside(collection).transcoder ?? new DefaultTranscoder();
+
+export const kvTimeoutOf = (collection: Collection): number => inside(collection).cluster?.kvTimeout ?? 2500;
+
+export const isDefaultCollection = (collection: Collection): boolean =>
+  [collection.name, inside(collection).scope?.name].every((name) => !name || name === '_default');
+
+/** SDK 4.6 brought `Date` expiries, and this field with them. A cluster does not tell its SDK's version. */
+export const takesDates = (collection: Collection): boolean =>
+  inside(collection).cluster?._tracingConfig !== undefined;
+
+/** The SDK's CAS for the version just before `cas`, which no later version of the document can have. */
+export function casBefore(cas: Cas): Cas {
+  const NativeCas = cas.constructor as new (digits: string) => Cas;
+  return new NativeCas(String(BigInt.asUintN(64, BigInt(cas.toString()) - 1n || -2n)));
+}
+
+/** Whether `exists` met a deleted or expired document. For a key that never was, it gives a CAS of zero. */
+export const isTombstone = ({ exists, cas }: { exists: boolean; cas?: Cas }): boolean =>
+  !exists && cas === undefined;
+
+/** The native layer trusts the fields of a `LookupInSpec` or `MutateInSpec`, whichever SDK copy made it. */
+export function isSpec(value: unknown, kind: 'lookup' | 'mutation'): boolean {
+  const { _op, _path, _flags } = (value ?? {}) as Record<string, unknown>;
+  if (typeof _op !== 'number' || typeof _path !== 'string' || typeof _flags !== 'number') return false;
+  return '_data' in (value as object) === (kind === 'mutation');
+}
+
+export function nodeVersions(collection: Collection): Promise<string[]> {
+  return new Promise((resolve, reject) => {
+    const { cluster } = inside(collection);
+    if (!cluster || !hasMethods(cluster.conn, 'managementClusterDescribe')) {
+      throw new Error('this version of the SDK does not expose the server version');
+    }
+    cluster.conn.managementClusterDescribe({ timeout: cluster.managementTimeout }, (error, reply) => {
+      // The native code of a timeout is 13, which would read as "key not found".
+      if (error) reject(new Error(`could not read the server version: ${error.message}`, { cause: error }));
+      else resolve(reply.info.nodes.map(({ version }) => version));
+    });
+  });
+}

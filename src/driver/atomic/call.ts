@@ -1,0 +1,158 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { Encoded } from '../../core/encoding';
+import { ContentionError } from '../../core/errors';
+import { onAbort, startTimer } from '../../core/waiting';
+import type { Plan } from './plan';
+import { runTransform, type Outcome } from './transform';
+
+/** What a call tells the queue that it waits in. */
+export interface Owner {
+  readonly key: string;
+  ended(call: Call): void;
+  /** A transform was given up after blocking the queue for this long. */
+  stalled(milliseconds: number): void;
+}
+
+/** One `atomic` call from its start to its answer: its transform, attempts, deadline and signal. */
+export class Call {
+  readonly answer: Promise<unknown>;
+  ended = false;
+  /** Must not share a write. */
+  alone = false;
+  /** The attempts lost to conflicts. */
+  conflicts = 0;
+  deadline = Infinity;
+
+  #resolve!: (result: unknown) => void;
+  #reject!: (error: unknown) => void;
+  #timer?: NodeJS.Timeout;
+  #cause: unknown;
+  /** While its outcome waits for a write, only that write may end the call. */
+  #held = false;
+  #interruption?: { error: unknown };
+  #last?: { input: Encoded | undefined; outcome: Outcome | Promise<Outcome | undefined> };
+  #running?: { since: number; abandon: () => void };
+  readonly #stopListening: () => void;
+  // The transform runs in the queue's loop, yet must see its own caller's AsyncLocalStorage.
+  readonly #context = new AsyncResource('CouchbaseStewardAtomic');
+
+  constructor(
+    private readonly owner: Owner,
+    readonly place: number,
+    private readonly transform: (value: unknown) => unknown,
+    readonly plan: Plan,
+  ) {
+    this.answer = new Promise((resolve, reject) => {
+      this.#resolve = resolve;
+      this.#reject = reject;
+    });
+    this.#stopListening = onAbort(plan.signal, () => this.#interrupt(plan.signal?.reason));
+    if (plan.atomicRetryTimes === undefined) this.#expireIn(plan.atomicTimeout);
+  }
+
+  /** Past its deadline or aborted, and only waiting for its write. */
+  get impatient(): boolean {
+    return this.#interruption !== undefined;
+  }
+
+  /**
+   * The transform's outcome for this input; `undefined` if the call ends first.
+   * An outcome that an earlier round left unused is taken up again if the input is the same.
+   */
+  apply(input: Encoded | undefined): Outcome | Promise<Outcome | undefined> {
+    const last = this.#last;
+    if (last && (input ? input.equals(last.input) : !last.input)) return last.outcome;
+    if (last && this.#running) {
+      return Promise.resolve(last.outcome).then(() => (this.ended ? undefined : this.apply(input)));
+    }
+    if (this.plan.atomicRetryTimes !== undefined) this.#expireIn(this.plan.atomicTimeout);
+    const outcome = this.#context.runInAsyncScope(runTransform, undefined, this.transform, input, this.plan);
+    this.#last = { input, outcome: outcome instanceof Promise ? this.#watch(outcome) : outcome };
+    return this.#last.outcome;
+  }
+
+  #watch(outcome: Promise<Outcome>): Promise<Outcome | undefined> {
+    return new Promise((resolve) => {
+      if (this.ended) return resolve(undefined);
+      this.#running = { since: performance.now(), abandon: () => resolve(undefined) };
+      void outcome.then((settled) => {
+        this.#running = undefined;
+        resolve(settled);
+      });
+    });
+  }
+
+  hold(): void {
+    this.#held = true;
+  }
+
+  /** Back to waiting, with nothing written for it. */
+  release(): void {
+    this.#held = false;
+    if (this.#interruption) this.fail(this.#interruption.error);
+  }
+
+  /** Another writer won this attempt. */
+  lose(cause: unknown): void {
+    this.conflicts++;
+    this.#cause = cause;
+    if (!this.#running) this.#last = undefined;
+    this.release();
+    const { atomicRetryTimes } = this.plan;
+    if (atomicRetryTimes === undefined) return;
+    if (!this.#running) clearTimeout(this.#timer);
+    if (this.conflicts >= atomicRetryTimes) {
+      this.fail(new ContentionError(this.owner.key, this.conflicts, 'other writers kept winning', cause));
+    }
+  }
+
+  /** Gives back time that another call's transform wasted. */
+  postpone(milliseconds: number): void {
+    if (this.plan.atomicRetryTimes === undefined)
+      this.#expireIn(this.deadline + milliseconds - performance.now());
+  }
+
+  succeed(result: unknown): void {
+    this.#end();
+    this.#resolve(result);
+  }
+
+  fail(error: unknown): void {
+    this.#end();
+    this.#reject(error);
+  }
+
+  #expireIn(milliseconds: number): void {
+    clearTimeout(this.#timer);
+    this.deadline = performance.now() + milliseconds;
+    this.#timer = startTimer(milliseconds, () => {
+      const running = this.#running;
+      const what = running ? 'its transform did not settle' : 'the document stayed contended or locked';
+      const attempts = Math.max(1, this.conflicts + (running ? 1 : 0));
+      const reason = `${what} within ${this.plan.atomicTimeout} ms`;
+      this.#interrupt(new ContentionError(this.owner.key, attempts, reason, this.#cause));
+      if (running) this.owner.stalled(performance.now() - running.since);
+    });
+  }
+
+  #interrupt(error: unknown): void {
+    if (this.#held) {
+      this.#interruption ??= { error };
+    } else if (this.#running) {
+      this.#end();
+      // A turn later, the unlock of an abandoned round is already ahead of the caller's next request.
+      setImmediate(this.#reject, error);
+    } else {
+      this.fail(error);
+    }
+  }
+
+  #end(): void {
+    if (this.ended) return;
+    this.ended = true;
+    clearTimeout(this.#timer);
+    this.#stopListening();
+    this.#running?.abandon();
+    this.owner.ended(this);
+  }
+}

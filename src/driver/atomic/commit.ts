@@ -1,0 +1,62 @@
+import type { MutationResult } from 'couchbase';
+import { isTransient, isUnsupported, mayHaveApplied } from '../../core/classify';
+import { VERBATIM, type Encoded } from '../../core/encoding';
+import { AmbiguousWriteError, StewardError } from '../../core/errors';
+import type { CheckedWrite } from '../../core/options';
+import { backoff } from '../../core/retry';
+import { isTombstone } from '../../core/sdk-internals';
+import type { Operations } from '../operations';
+import type { WriteResult } from '../types';
+
+/**
+ * An insert is guarded by absence alone. If the first send was applied and the document has been removed
+ * since, a second would apply the transform twice. A tombstone is the trace of that.
+ */
+async function refuseIfRemoved(
+  { collection }: Operations,
+  key: string,
+  { timeout }: CheckedWrite,
+): Promise<void> {
+  try {
+    if (!isTombstone(await collection.exists(key, { timeout }))) return;
+  } catch (error) {
+    if (isUnsupported(error)) return;
+    throw error;
+  }
+  throw new StewardError('the key was removed at some time, perhaps after the first send');
+}
+
+/**
+ * Makes one guarded write: an insert without `options.cas`, a remove without `value`, else a replace.
+ * An unknown outcome is settled by sending the same write again, once and then for as long as `keepTrying`
+ * says. Any error but `AmbiguousWriteError` means that nothing was written.
+ */
+export async function commit(
+  operations: Operations,
+  key: string,
+  value: Encoded | undefined,
+  options: CheckedWrite,
+  keepTrying: () => boolean,
+): Promise<WriteResult> {
+  let resends = 0;
+  const persistent = operations.using({
+    after(error, attempts, inDoubt) {
+      if (!inDoubt) return keepTrying() ? operations.temporaryWait(error, attempts) : undefined;
+      if (resends++ === 0) return 0;
+      return isTransient(error) && keepTrying() ? backoff(resends, 2, 250) : undefined;
+    },
+  });
+  try {
+    if (!value) return await persistent.remove(key, options);
+    if (options.cas) return await persistent.store('replace', key, value, options);
+    const insert = async (own: CheckedWrite, inDoubt: boolean): Promise<MutationResult> => {
+      if (inDoubt) await refuseIfRemoved(operations, key, options);
+      return operations.collection.insert(key, value, { ...own, transcoder: VERBATIM });
+    };
+    const { cas, token } = await persistent.send('insert', key, 'guarded', options, insert);
+    return { key, cas, token };
+  } catch (error) {
+    if (error instanceof AmbiguousWriteError || !mayHaveApplied(error, options)) throw error;
+    throw new AmbiguousWriteError(key, error);
+  }
+}

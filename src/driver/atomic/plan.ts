@@ -1,0 +1,48 @@
+import type { Transcoder } from 'couchbase';
+import { checkOptions, checkSignal, optional } from '../../core/checks';
+import { requestOptions, writeOptions, type CheckedWrite } from '../../core/options';
+import { atomicSettings } from '../config';
+import type { Operations } from '../operations';
+
+/** One call's checked options. */
+export interface Plan extends ReturnType<typeof atomicSettings> {
+  transcoder: Transcoder;
+  timeout?: number;
+  write: CheckedWrite;
+  signal?: AbortSignal;
+}
+
+export function planFor(operations: Operations, given: unknown): Plan {
+  const options = checkOptions(given);
+  const settings = atomicSettings(options, operations.config);
+  const request = requestOptions(options);
+  const write = writeOptions(checkOptions(options.saveOptions, 'saveOptions'));
+  write.cas = undefined;
+  write.timeout ??= request.timeout;
+  write.parentSpan ??= request.parentSpan;
+  write.transcoder ??= request.transcoder ?? operations.transcoder;
+  // An expiry given on the call outranks the driver's wish to preserve, but not the call's own.
+  write.preserveExpiry ??=
+    settings.preserveExpiry && (write.expiry === undefined || options.preserveExpiry === true);
+  const signal = optional('signal', options.signal, checkSignal);
+  return Object.assign(settings, {
+    transcoder: request.transcoder ?? write.transcoder,
+    timeout: request.timeout,
+    write,
+    signal,
+  });
+}
+
+/** Whether one read, one write and one wait between attempts serve both calls as they asked. */
+export function canShare(a: Plan, b: Plan): boolean {
+  if (a === b) return true;
+  for (const name in a.write) {
+    if (a.write[name as keyof CheckedWrite] !== b.write[name as keyof CheckedWrite]) return false;
+  }
+  return (
+    a.atomicLock === b.atomicLock &&
+    a.lockTime === b.lockTime &&
+    a.timeout === b.timeout &&
+    a.atomicRetryInterval === b.atomicRetryInterval
+  );
+}

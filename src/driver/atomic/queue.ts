@@ -1,0 +1,98 @@
+import { checkFunction, checkMilliseconds } from '../../core/checks';
+import { backoff } from '../../core/retry';
+import { pause } from '../../core/waiting';
+import type { Operations } from '../operations';
+import { Call, type Owner } from './call';
+import { canShare, planFor, type Plan } from './plan';
+import { Round, type Waiting } from './round';
+
+const FIRST_WAIT = 1;
+const LONGEST_WAIT = 32;
+// Slow transforms in a long round would lose to every other writer, so conflicts shorten the rounds.
+const LONGEST_WINDOW = 1000;
+const SHORTEST_WINDOW = 4;
+
+/** The unanswered calls on one key, served round by round until none is left. */
+class KeyQueue implements Owner, Waiting {
+  lastPlace = 0;
+  readonly #calls = new Set<Call>();
+  #pause?: AbortController;
+
+  constructor(readonly key: string) {}
+
+  add(transform: (value: unknown) => unknown, plan: Plan): Promise<unknown> {
+    const call = new Call(this, ++this.lastPlace, transform, plan);
+    this.#calls.add(call);
+    return call.answer;
+  }
+
+  ended(call: Call): void {
+    if (this.#pause && call === this.#head) this.#pause.abort();
+    this.#calls.delete(call);
+  }
+
+  stalled(milliseconds: number): void {
+    for (const call of this.#calls) call.postpone(milliseconds);
+  }
+
+  *front(plan: Plan, lastPlace: number): Iterable<Call> {
+    let first = true;
+    for (const call of this.#calls) {
+      if (call.place > lastPlace || !canShare(plan, call.plan) || (call.alone && !first)) return;
+      yield call;
+      if (call.alone) return;
+      first = false;
+    }
+  }
+
+  get #head(): Call | undefined {
+    return this.#calls.values().next().value;
+  }
+
+  async serve(operations: Operations, onIdle: () => void): Promise<void> {
+    // Calls made in the same tick start out together.
+    await Promise.resolve();
+    let window = LONGEST_WINDOW;
+    for (let head = this.#head; head; head = this.#head) {
+      const won = await new Round(operations, this, head.plan).run(window);
+      window = won ? Math.min(window * 2, LONGEST_WINDOW) : Math.max(window / 4, SHORTEST_WINDOW);
+      if (!won) await this.#backOff();
+    }
+    onIdle();
+  }
+
+  async #backOff(): Promise<void> {
+    const head = this.#head;
+    if (!head?.conflicts) return;
+    const interval = head.plan.atomicRetryInterval ?? backoff(head.conflicts, FIRST_WAIT, LONGEST_WAIT);
+    this.#pause = new AbortController();
+    try {
+      const wait = typeof interval === 'number' ? interval : interval(head.conflicts);
+      await pause(checkMilliseconds('the result of atomicRetryInterval', wait), this.#pause.signal);
+    } catch (error) {
+      head.fail(error);
+    }
+    this.#pause = undefined;
+  }
+}
+
+/** One driver's `atomic`: a queue for each key that has calls waiting, and nothing for the others. */
+export class Atomic {
+  readonly #queues = new Map<string, KeyQueue>();
+
+  constructor(private readonly operations: Operations) {}
+
+  run(givenKey: unknown, givenTransform: unknown, options: unknown): Promise<unknown> {
+    const key = this.operations.key(givenKey);
+    const transform = checkFunction('transform', givenTransform);
+    const plan = planFor(this.operations, options);
+    plan.signal?.throwIfAborted();
+
+    let queue = this.#queues.get(key);
+    if (!queue) {
+      this.#queues.set(key, (queue = new KeyQueue(key)));
+      void queue.serve(this.operations, () => this.#queues.delete(key));
+    }
+    return queue.add(transform, plan);
+  }
+}

@@ -1,0 +1,198 @@
+import {
+  errorName,
+  isConflict,
+  isHeldOff,
+  isLocked,
+  isSilence,
+  isTooLarge,
+  isTransient,
+} from '../../core/classify';
+import { VERBATIM, type Encoded } from '../../core/encoding';
+import { log } from '../../core/log';
+import { backoff } from '../../core/retry';
+import { casBefore } from '../../core/sdk-internals';
+import { within } from '../../core/waiting';
+import { isLockedCas, missIsFine, type Operations } from '../operations';
+import type { ReadResult, WriteResult } from '../types';
+import type { Call } from './call';
+import { commit } from './commit';
+import type { Plan } from './plan';
+import type { Outcome } from './transform';
+
+/** The queue, as a round sees it. */
+export interface Waiting {
+  readonly key: string;
+  /** The place of the newest call. */
+  readonly lastPlace: number;
+  /** The calls at the front that can share a round under this plan, up to a place. */
+  front(plan: Plan, lastPlace: number): Iterable<Call>;
+}
+
+interface Step {
+  call: Call;
+  outcome: Outcome;
+}
+
+const UNLOCK_ATTEMPTS = 4;
+
+const writes = ({ outcome }: Step): boolean => outcome.action === 'upsert' || outcome.action === 'remove';
+
+function answer({ call, outcome }: Step, result?: WriteResult): void {
+  if (outcome.action === 'fail') call.fail(outcome.error);
+  else if (outcome.action === 'noop') call.succeed(outcome.value);
+  else if (outcome.action === 'remove' || !result) call.succeed(result);
+  else
+    call.succeed({
+      key: result.key,
+      value: outcome.value,
+      content: outcome.value,
+      cas: result.cas,
+      token: result.token,
+    });
+}
+
+/** One read, the transforms of the waiting calls in order, and at most one guarded write. */
+export class Round {
+  /** Calls up to this place were made before the read was sent. */
+  readonly #earlyPlace: number;
+  #stored?: ReadResult<Encoded>;
+  /** The document after the steps so far. */
+  #value?: Encoded;
+  /** A step that only the read bears on. It waits just for the unlock, if it turns out to be the last. */
+  #ready?: Step;
+  /** Steps that count only if the write commits. */
+  readonly #staged: Step[] = [];
+
+  constructor(
+    private readonly operations: Operations,
+    private readonly queue: Waiting,
+    private readonly plan: Plan,
+  ) {
+    this.#earlyPlace = queue.lastPlace;
+  }
+
+  /** Gives `false` if another writer won. `window` is how many milliseconds staged calls wait for later ones. */
+  async run(window: number): Promise<boolean> {
+    try {
+      this.#stored = await this.#read().catch(missIsFine);
+    } catch (error) {
+      const calls = [...this.queue.front(this.plan, this.#earlyPlace)];
+      const locked = this.plan.atomicLock && isHeldOff(error);
+      calls.forEach((call) => (locked ? call.lose(error) : call.fail(error)));
+      return !locked;
+    }
+    this.#value = this.#stored?.value;
+    await this.#applyAll(this.plan.atomicLock ? Math.min(window, this.plan.lockTime * 500) : window);
+    if (this.#staged.some(writes)) return this.#write();
+
+    if (this.#holdsLock) await this.#unlock();
+    this.#answerReady();
+    this.#staged.forEach(({ call }) => call.release());
+    return true;
+  }
+
+  get #holdsLock(): boolean {
+    return this.plan.atomicLock && this.#stored !== undefined;
+  }
+
+  #read(): Promise<ReadResult<Encoded>> {
+    const { operations, plan } = this;
+    const options = { timeout: plan.timeout, parentSpan: plan.write.parentSpan, transcoder: VERBATIM };
+    if (!plan.atomicLock) return operations.get(this.queue.key, options);
+    // A lock is a conflict, which counts against the attempts of the calls and not as a temporary error.
+    return operations
+      .using({
+        after: (error, attempts) =>
+          isHeldOff(error) ? undefined : operations.temporaryWait(error, attempts),
+      })
+      .getAndLock(this.queue.key, plan.lockTime, options);
+  }
+
+  async #applyAll(window: number): Promise<void> {
+    let closesAt = Infinity;
+    for (const call of this.queue.front(this.plan, this.queue.lastPlace)) {
+      if (performance.now() >= closesAt) break;
+      this.#answerReady();
+      const applied = call.apply(this.#value);
+      const outcome = !(applied instanceof Promise)
+        ? applied
+        : await (closesAt === Infinity ? applied : within(closesAt - performance.now(), applied));
+      if (call.ended) continue;
+      // Too slow, or the removal of a document that is yet to be inserted: the next round takes it up.
+      if (!outcome || (outcome.action === 'remove' && !this.#stored)) break;
+
+      const step = { call, outcome };
+      call.hold();
+      // The read may be older than a call that came during it. Only a lock or a guarded write shows otherwise.
+      const readIsFresh = call.place <= this.#earlyPlace || this.#holdsLock;
+      if (readIsFresh && !writes(step) && this.#staged.length === 0) {
+        this.#ready = step;
+        continue;
+      }
+      if (this.#staged.push(step) === 1) closesAt = Math.min(performance.now() + window, call.deadline);
+      if (outcome.action === 'upsert') this.#value = outcome.encoded;
+      if (outcome.action === 'remove') {
+        // What follows must be an insert, or it would inherit the old expiry and attributes.
+        this.#value = undefined;
+        break;
+      }
+    }
+  }
+
+  #answerReady(): void {
+    if (this.#ready) answer(this.#ready);
+    this.#ready = undefined;
+  }
+
+  async #write(): Promise<boolean> {
+    const { key } = this.queue;
+    const staged = this.#staged;
+    const writers = staged.filter(writes);
+    const readCas = this.#stored?.cas;
+    // The SDK would resend a write to a locked document until it timed out, and leave us in doubt.
+    if (readCas && isLockedCas(readCas)) return this.#lose(undefined);
+
+    let result: WriteResult;
+    try {
+      const options = { ...this.plan.write, cas: readCas?.toString() };
+      result = await commit(this.operations, key, this.#value, options, () =>
+        writers.some(({ call }) => !call.impatient),
+      );
+    } catch (error) {
+      if (isConflict(error) || isLocked(error)) return this.#lose(error);
+      if (this.#holdsLock) await this.#unlock();
+      // The server's limit can be below ours; one write each shows whose value it is.
+      const split = isTooLarge(error) && writers.length > 1;
+      for (const { call } of writers) {
+        if (split) call.alone = true;
+        else call.fail(error);
+      }
+      staged.forEach(({ call }) => call.release());
+      return true;
+    }
+
+    const last = writers.at(-1);
+    const overwritten = writers.length > 1 ? { ...result, cas: readCas ?? casBefore(result.cas) } : result;
+    for (const step of staged) answer(step, step === last ? result : overwritten);
+    return true;
+  }
+
+  #lose(cause: unknown): false {
+    log('atomic %j: conflict for %d call(s)', this.queue.key, this.#staged.length);
+    this.#staged.forEach(({ call }) => call.lose(cause));
+    return false;
+  }
+
+  /** Best effort: the lock ends by itself, and a failure here must not hide the calls' own outcome. */
+  async #unlock(): Promise<void> {
+    const { key } = this.queue;
+    const after = (error: unknown, attempts: number): number | undefined =>
+      isTransient(error) && attempts < (isSilence(error) ? 2 : UNLOCK_ATTEMPTS)
+        ? backoff(attempts, 5, 50)
+        : undefined;
+    await this.operations
+      .using({ after })
+      .unlock(key, String(this.#stored?.cas), { timeout: this.plan.timeout })
+      .catch((error: unknown) => log('atomic %j: not unlocked, %s', key, errorName(error)));
+  }
+}

@@ -1,0 +1,50 @@
+import { hasMethods, oneOf, wrongType } from '../../core/checks';
+import { checkSize, encode, type Encoded } from '../../core/encoding';
+import type { Plan } from './plan';
+
+/** What a transform can ask for. */
+export const OPERATIONS = Object.freeze({ UPSERT: 'upsert', REMOVE: 'remove', NOOP: 'noop' } as const);
+
+/** What one run of a transform came to. */
+export type Outcome =
+  | { action: 'upsert'; value: unknown; encoded: Encoded }
+  | { action: 'remove' }
+  | { action: 'noop'; value: unknown }
+  | { action: 'fail'; error: unknown };
+
+const checkAction = oneOf(...Object.values(OPERATIONS));
+const failure = (error: unknown): Outcome => ({ action: 'fail', error });
+
+function interpret(decision: unknown, input: Encoded | undefined, plan: Plan): Outcome {
+  if (typeof decision !== 'object' || !decision)
+    throw wrongType('the result of transform', '{ action, value }', decision);
+  const { action, value } = decision as { action: unknown; value: unknown };
+  switch (checkAction('action', action)) {
+    case 'upsert': {
+      const encoded = encode(value, plan.write.transcoder ?? plan.transcoder);
+      checkSize(encoded.bytes);
+      return { action: 'upsert', value, encoded };
+    }
+    case 'remove':
+      return input ? { action: 'remove' } : { action: 'noop', value: undefined };
+    case 'noop':
+      return { action: 'noop', value };
+  }
+}
+
+/** Runs a transform on a value of its own, so that its mutations reach nobody else. Never throws or rejects. */
+export function runTransform(
+  transform: (value: unknown) => unknown,
+  input: Encoded | undefined,
+  plan: Plan,
+): Outcome | Promise<Outcome> {
+  try {
+    const decision = transform(input?.decode(plan.transcoder));
+    if (!hasMethods(decision, 'then')) return interpret(decision, input, plan);
+    return Promise.resolve(decision)
+      .then((resolved) => interpret(resolved, input, plan))
+      .catch(failure);
+  } catch (error) {
+    return failure(error);
+  }
+}

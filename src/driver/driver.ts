@@ -1,0 +1,394 @@
+import type { Bucket, Collection } from 'couchbase';
+import { bridge, type Callback, type Trailing } from '../core/bridge';
+import {
+  checkCas,
+  checkDelta,
+  checkExpiry,
+  checkLockTime,
+  checkOptions,
+  checkWhole,
+  hasMethods,
+  optional,
+  wrongType,
+} from '../core/checks';
+import { isKeyNotFound, isTemporaryError } from '../core/classify';
+import { readOptions, requestOptions, writeOptions } from '../core/options';
+import { bucketOf } from '../core/sdk-internals';
+import { Atomic } from './atomic/queue';
+import { OPERATIONS } from './atomic/transform';
+import { driverConfig } from './config';
+import { MAYBE, oneOrMany } from './hits';
+import { checkKeys, eachKey, storeEach, writeEach } from './many';
+import { missIsFine, Operations, type StoreOperation } from './operations';
+import { serverVersion } from './server-version';
+import type {
+  AtomicOptions,
+  AtomicResult,
+  CasInput,
+  CounterOptions,
+  Documents,
+  DriverConfig,
+  DriverOptions,
+  DurabilityOptions,
+  Expiry,
+  GetOptions,
+  GuardOptions,
+  InsertOptions,
+  Key,
+  LockOptions,
+  ManyOptions,
+  ManyResult,
+  MissingOption,
+  MultiCallback,
+  PerKey,
+  ReadResult,
+  ReplicaOptions,
+  RequestOptions,
+  StoredResult,
+  Transform,
+  WriteOptions,
+  WriteResult,
+} from './types';
+
+/** Whether this is an SDK 4 `Collection` or `Bucket`, from any copy of the SDK. */
+export const isTarget = (target: unknown): target is Collection | Bucket =>
+  hasMethods(target, 'defaultCollection') ||
+  hasMethods(target, 'binary', 'get', 'insert', 'replace', 'remove');
+
+/** The key-value half of `Driver`. Each method gives a promise, or takes a Node-style callback last. */
+export class KeyValueDriver {
+  /** The actions that an `atomic` transform can return. */
+  static readonly OPERATIONS = OPERATIONS;
+
+  /** Whether this is the SDK's "document not found", or an error with SDK 2's code 13. */
+  static isKeyNotFound(this: void, error: unknown): boolean {
+    return isKeyNotFound(error);
+  }
+
+  /** Whether the server was busy or the document locked, or this is an error with SDK 2's code 11. */
+  static isTemporaryError(this: void, error: unknown): boolean {
+    return isTemporaryError(error);
+  }
+
+  /** The actions that an `atomic` transform can return. */
+  readonly OPERATIONS = OPERATIONS;
+  /** The collection that key-value calls go to. */
+  readonly collection: Collection;
+  /** The bucket that holds `collection`. */
+  readonly bucket: Bucket;
+  /** A copy of the options, with the defaults filled in. */
+  readonly config: DriverConfig;
+  readonly #operations: Operations;
+  readonly #atomic: Atomic;
+
+  /** Wraps a collection, or a bucket's default collection. */
+  constructor(target: Collection | Bucket, options?: DriverOptions) {
+    if (!isTarget(target)) {
+      throw wrongType(
+        'target',
+        'a Collection or Bucket of Couchbase SDK 4, such as cluster.bucket(name)',
+        target,
+      );
+    }
+    const isBucket = 'defaultCollection' in target;
+    this.collection = isBucket ? target.defaultCollection() : target;
+    this.bucket = isBucket ? target : bucketOf(target);
+    this.config = driverConfig(options);
+    this.#operations = new Operations(this.collection, this.config);
+    this.#atomic = new Atomic(this.#operations);
+  }
+
+  /** @internal What the layers on top of a driver send their requests through. */
+  get operations(): Operations {
+    return this.#operations;
+  }
+
+  #key(key: unknown): string {
+    return this.#operations.key(key);
+  }
+
+  /** Reads a document. A missing one, or a blank key, gives `undefined`. */
+  get<T = unknown>(key: Key | null | undefined, options?: GetOptions): Promise<ReadResult<T> | undefined>;
+  /** Gives the hits in input order. If any key fails, the `MultiError` still holds the other outcomes. */
+  get<T = unknown>(keys: readonly Key[], options?: GetOptions & ManyOptions): Promise<ReadResult<T>[]>;
+  get<T = unknown>(
+    key: Key | null | undefined,
+    ...rest: Trailing<GetOptions, Callback<ReadResult<T> | undefined>>
+  ): void;
+  get<T = unknown>(
+    keys: readonly Key[],
+    ...rest: Trailing<GetOptions & ManyOptions & MissingOption, MultiCallback<ReadResult<T>>>
+  ): void;
+  get(...args: unknown[]): unknown {
+    return oneOrMany(
+      args,
+      this.config.missing,
+      (key, options) => this.#operations.get(this.#key(key), readOptions(options)),
+      (keys, options) => this.#getMany(keys, options),
+    );
+  }
+
+  /** Removes a document. A missing one, or a blank key, gives `undefined`. */
+  remove(key: Key | null | undefined, options?: GuardOptions): Promise<WriteResult | undefined>;
+  /** Gives a result for each removed key in input order. If any key fails, the `MultiError` still holds them. */
+  remove(keys: readonly Key[], options?: PerKey<GuardOptions>): Promise<WriteResult[]>;
+  remove(
+    key: Key | null | undefined,
+    ...rest: Trailing<GuardOptions, Callback<WriteResult | undefined>>
+  ): void;
+  remove(
+    keys: readonly Key[],
+    ...rest: Trailing<PerKey<GuardOptions> & MissingOption, MultiCallback<WriteResult>>
+  ): void;
+  remove(...args: unknown[]): unknown {
+    return oneOrMany(
+      args,
+      this.config.missing,
+      (key, options) => this.#operations.remove(this.#key(key), writeOptions(options)),
+      (keys, options) => this.#removeMany(keys, options),
+    );
+  }
+
+  /**
+   * Reads, transforms and writes a document so that no update is lost and none applied twice.
+   * Concurrent calls on one key share a read and a write. The transform may run again, so keep it free of side effects.
+   */
+  atomic<T = unknown>(key: Key, transform: Transform<T>, options?: AtomicOptions): Promise<AtomicResult<T>>;
+  atomic<T = unknown>(
+    key: Key,
+    transform: Transform<T>,
+    ...rest: Trailing<AtomicOptions, Callback<AtomicResult<T>>>
+  ): void;
+  atomic(...args: unknown[]): unknown {
+    return bridge(args, (key, transform, options) => this.#atomic.run(key, transform, options), {
+      ownFunction: 1,
+    });
+  }
+
+  /** Reads and locks a document; the result's `cas` opens the lock. A missing one gives `undefined`. */
+  getAndLock<T = unknown>(key: Key, options?: LockOptions): Promise<ReadResult<T> | undefined>;
+  getAndLock<T = unknown>(
+    key: Key,
+    ...rest: Trailing<LockOptions, Callback<ReadResult<T> | undefined>>
+  ): void;
+  getAndLock(...args: unknown[]): unknown {
+    return bridge(
+      args,
+      (key, options) =>
+        this.#operations
+          .getAndLock(this.#key(key), checkLockTime(checkOptions(options).lockTime), requestOptions(options))
+          .catch(missIsFine),
+      MAYBE,
+    );
+  }
+
+  /** Opens a lock with the CAS that `getAndLock` gave. A wrong one fails with code 11. */
+  unlock(key: Key, cas: CasInput, options?: RequestOptions): Promise<void>;
+  unlock(key: Key, cas: CasInput, ...rest: Trailing<RequestOptions, Callback<void>>): void;
+  unlock(...args: unknown[]): unknown {
+    return bridge(args, (key, cas, options) =>
+      this.#operations.unlock(this.#key(key), checkCas('cas', cas), requestOptions(options)),
+    );
+  }
+
+  /** Reads a document and sets its expiry. A missing one fails with code 13. */
+  getAndTouch<T = unknown>(key: Key, expiry: Expiry, options?: RequestOptions): Promise<ReadResult<T>>;
+  getAndTouch<T = unknown>(
+    key: Key,
+    expiry: Expiry,
+    ...rest: Trailing<RequestOptions, Callback<ReadResult<T>>>
+  ): void;
+  getAndTouch(...args: unknown[]): unknown {
+    return bridge(args, (key, expiry, options) =>
+      this.#operations.getAndTouch(this.#key(key), checkExpiry('expiry', expiry), requestOptions(options)),
+    );
+  }
+
+  /** Reads a copy that may be out of date. A missing document fails with code 13. */
+  getReplica<T = unknown>(key: Key, options?: ReplicaOptions): Promise<ReadResult<T>>;
+  getReplica<T = unknown>(key: Key, ...rest: Trailing<ReplicaOptions, Callback<ReadResult<T>>>): void;
+  getReplica(...args: unknown[]): unknown {
+    return bridge(args, (key, options) =>
+      this.#operations.getReplica(
+        this.#key(key),
+        optional('index', checkOptions(options).index, checkWhole),
+        requestOptions(options),
+      ),
+    );
+  }
+
+  /** Creates a document. A taken key fails with code 12. */
+  insert(key: Key, value: unknown, options?: InsertOptions): Promise<WriteResult>;
+  insert(key: Key, value: unknown, ...rest: Trailing<InsertOptions, Callback<WriteResult>>): void;
+  insert(...args: unknown[]): unknown {
+    return this.#store('insert', args);
+  }
+
+  /** Creates or overwrites a document. With `cas` it is a guarded replace. */
+  upsert(key: Key, value: unknown, options?: WriteOptions): Promise<WriteResult>;
+  upsert(key: Key, value: unknown, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
+  upsert(...args: unknown[]): unknown {
+    return this.#store('upsert', args);
+  }
+
+  /** Overwrites a document. A missing one fails with code 13. */
+  replace(key: Key, value: unknown, options?: WriteOptions): Promise<WriteResult>;
+  replace(key: Key, value: unknown, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
+  replace(...args: unknown[]): unknown {
+    return this.#store('replace', args);
+  }
+
+  /** Sets a document's expiry. A missing one fails with code 13. */
+  touch(key: Key, expiry: Expiry, options?: DurabilityOptions): Promise<WriteResult>;
+  touch(key: Key, expiry: Expiry, ...rest: Trailing<DurabilityOptions, Callback<WriteResult>>): void;
+  touch(...args: unknown[]): unknown {
+    return bridge(args, (key, expiry, options) =>
+      this.#operations.touch(this.#key(key), checkExpiry('expiry', expiry), writeOptions(options)),
+    );
+  }
+
+  /** Adds a signed `delta` to a counter, which never goes below 0. Values past 2^53 come back rounded. */
+  counter(key: Key, delta: number, options?: CounterOptions): Promise<StoredResult<number>>;
+  counter(key: Key, delta: number, ...rest: Trailing<CounterOptions, Callback<StoredResult<number>>>): void;
+  counter(...args: unknown[]): unknown {
+    return bridge(args, (key, delta, options) =>
+      this.#operations.counter(
+        this.#key(key),
+        checkDelta('delta', delta),
+        optional('initial', checkOptions(options).initial, checkWhole),
+        writeOptions(options),
+      ),
+    );
+  }
+
+  /** Adds text or bytes at the end of a document. A missing one fails with code 13. */
+  append(key: Key, fragment: string | Buffer, options?: GuardOptions): Promise<WriteResult>;
+  append(key: Key, fragment: string | Buffer, ...rest: Trailing<GuardOptions, Callback<WriteResult>>): void;
+  append(...args: unknown[]): unknown {
+    return this.#concatenate('append', args);
+  }
+
+  /** Adds text or bytes at the start of a document. A missing one fails with code 13. */
+  prepend(key: Key, fragment: string | Buffer, options?: GuardOptions): Promise<WriteResult>;
+  prepend(key: Key, fragment: string | Buffer, ...rest: Trailing<GuardOptions, Callback<WriteResult>>): void;
+  prepend(...args: unknown[]): unknown {
+    return this.#concatenate('prepend', args);
+  }
+
+  /** Reads each key. One key's failure never rejects; it is in `errors`. */
+  getMany<T = unknown>(
+    keys: readonly Key[],
+    options?: GetOptions & ManyOptions,
+  ): Promise<ManyResult<ReadResult<T>>>;
+  getMany<T = unknown>(
+    keys: readonly Key[],
+    ...rest: Trailing<GetOptions & ManyOptions, Callback<ManyResult<ReadResult<T>>>>
+  ): void;
+  getMany(...args: unknown[]): unknown {
+    return bridge(args, (keys, options) => this.#getMany(keys, options));
+  }
+
+  /** Removes each key. One key's failure never rejects; it is in `errors`. */
+  removeMany(keys: readonly Key[], options?: PerKey<GuardOptions>): Promise<ManyResult<WriteResult>>;
+  removeMany(
+    keys: readonly Key[],
+    ...rest: Trailing<PerKey<GuardOptions>, Callback<ManyResult<WriteResult>>>
+  ): void;
+  removeMany(...args: unknown[]): unknown {
+    return bridge(args, (keys, options) => this.#removeMany(keys, options));
+  }
+
+  /** Sets each key's expiry. One key's failure never rejects; it is in `errors`. */
+  touchMany(
+    keys: readonly Key[],
+    expiry: Expiry,
+    options?: DurabilityOptions & ManyOptions,
+  ): Promise<ManyResult<WriteResult>>;
+  touchMany(
+    keys: readonly Key[],
+    expiry: Expiry,
+    ...rest: Trailing<DurabilityOptions & ManyOptions, Callback<ManyResult<WriteResult>>>
+  ): void;
+  touchMany(...args: unknown[]): unknown {
+    return bridge(args, (keys, expiry, options) => {
+      const seconds = checkExpiry('expiry', expiry);
+      return writeEach(this.#operations, checkKeys(this.#operations, keys), options, (each, key, own) =>
+        each.touch(key, seconds, own),
+      );
+    });
+  }
+
+  /** Creates each document. A taken key is in `errors`, with code 12. */
+  insertMany(documents: Documents, options?: InsertOptions & ManyOptions): Promise<ManyResult<WriteResult>>;
+  insertMany(
+    documents: Documents,
+    ...rest: Trailing<InsertOptions & ManyOptions, Callback<ManyResult<WriteResult>>>
+  ): void;
+  insertMany(...args: unknown[]): unknown {
+    return bridge(args, (documents, options) => storeEach(this.#operations, 'insert', documents, options));
+  }
+
+  /** Creates or overwrites each document. One key's failure never rejects; it is in `errors`. */
+  upsertMany(documents: Documents, options?: PerKey<WriteOptions>): Promise<ManyResult<WriteResult>>;
+  upsertMany(
+    documents: Documents,
+    ...rest: Trailing<PerKey<WriteOptions>, Callback<ManyResult<WriteResult>>>
+  ): void;
+  upsertMany(...args: unknown[]): unknown {
+    return bridge(args, (documents, options) => storeEach(this.#operations, 'upsert', documents, options));
+  }
+
+  /** Overwrites each document. A missing one is in `misses`, any other failure in `errors`. */
+  replaceMany(documents: Documents, options?: PerKey<WriteOptions>): Promise<ManyResult<WriteResult>>;
+  replaceMany(
+    documents: Documents,
+    ...rest: Trailing<PerKey<WriteOptions>, Callback<ManyResult<WriteResult>>>
+  ): void;
+  replaceMany(...args: unknown[]): unknown {
+    return bridge(args, (documents, options) => storeEach(this.#operations, 'replace', documents, options));
+  }
+
+  /** The lowest version among the cluster's nodes, such as `'7.6.2'`. */
+  getServerVersion(): Promise<string>;
+  getServerVersion(callback: Callback<string>): void;
+  getServerVersion(...args: unknown[]): unknown {
+    return bridge(args, () => serverVersion(this.collection));
+  }
+
+  #getMany(keys: unknown, options: unknown): Promise<ManyResult<ReadResult>> {
+    const checked = readOptions(options);
+    return eachKey(this.#operations, checkKeys(this.#operations, keys), options, 'read', (each, key) =>
+      each.get(key, checked),
+    );
+  }
+
+  #removeMany(keys: unknown, options: unknown): Promise<ManyResult<WriteResult>> {
+    return writeEach(this.#operations, checkKeys(this.#operations, keys), options, (each, key, own) =>
+      each.remove(key, own),
+    );
+  }
+
+  #store(operation: StoreOperation, args: unknown[]): unknown {
+    return bridge(args, (key, value, options) => {
+      const checked = writeOptions(options);
+      return this.#operations.store(
+        operation,
+        this.#key(key),
+        this.#operations.encode(value, checked),
+        checked,
+      );
+    });
+  }
+
+  #concatenate(method: 'append' | 'prepend', args: unknown[]): unknown {
+    return bridge(args, (key, fragment, options) => {
+      const checked = writeOptions(options);
+      return this.#operations.concatenate(
+        method,
+        this.#key(key),
+        this.#operations.fragment(fragment, checked),
+        checked,
+      );
+    });
+  }
+}

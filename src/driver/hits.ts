@@ -1,0 +1,62 @@
+/** `get` and `remove` of one key or an array of keys, where a miss is no error. */
+import { bridge, type Shape } from '../core/bridge';
+import { checkBoolean, checkOptions, optional } from '../core/checks';
+import { MultiError } from '../core/errors';
+import { missIsFine } from './operations';
+import type { ManyResult } from './types';
+
+interface Hits<T> {
+  error: MultiError<T[]> | null;
+  results: T[];
+  misses?: string[];
+}
+
+const isBlank = (key: unknown): boolean => key == null || key === '';
+
+/** On a miss the callback gets no arguments, as it did from couchbase-driver. */
+export const MAYBE: Shape<unknown> = { callback: (result) => (result === undefined ? [] : [null, result]) };
+
+const HITS: Shape<Hits<unknown>> = {
+  promise: ({ error, results }) => (error ? Promise.reject(error) : results),
+  callback: ({ error, results, misses }) => (misses ? [error, results, misses] : [error, results]),
+};
+
+/** Gives a hit or a miss for each place in `keys`, repeated and blank keys included. */
+function byPlace<T>(keys: unknown[], many: ManyResult<T>, withMisses: boolean): Hits<T> {
+  const results: T[] = [];
+  const misses: string[] = [];
+  for (const given of keys) {
+    const key = isBlank(given) ? '' : String(given);
+    const result = many.results.get(key);
+    if (result) results.push(result);
+    else if (!many.errors.has(key)) misses.push(key || (given as string));
+  }
+  const error = many.errors.size ? new MultiError(many.errors, results, misses) : null;
+  return { error, results, misses: withMisses ? misses : undefined };
+}
+
+export function oneOrMany<T>(
+  args: unknown[],
+  missingByDefault: boolean,
+  one: (key: unknown, options: unknown) => Promise<T>,
+  many: (keys: unknown[], options: unknown) => Promise<ManyResult<T>>,
+): unknown {
+  if (!Array.isArray(args[0])) {
+    const single = (key: unknown, options: unknown): Promise<T | undefined> =>
+      isBlank(key) ? Promise.resolve(undefined) : one(key, options).catch(missIsFine);
+    return bridge(args, single, MAYBE);
+  }
+  const multiple = async (given: unknown, options: unknown): Promise<Hits<T>> => {
+    const keys = [...(given as unknown[])];
+    const withMisses = optional('missing', checkOptions(options).missing, checkBoolean) ?? missingByDefault;
+    return byPlace(
+      keys,
+      await many(
+        keys.filter((key) => !isBlank(key)),
+        options,
+      ),
+      withMisses,
+    );
+  };
+  return bridge(args, multiple, HITS);
+}

@@ -1,0 +1,113 @@
+/** Multi-key calls. All input is checked before the first request is sent. */
+import {
+  checkArray,
+  checkCas,
+  checkCount,
+  checkEntries,
+  checkOptions,
+  checkSignal,
+  hasMethods,
+  isRecord,
+  optional,
+  outOfRange,
+  wrongType,
+} from '../core/checks';
+import { isMiss } from '../core/classify';
+import type { Encoded } from '../core/encoding';
+import { Failure, fanOut } from '../core/fan-out';
+import { writeOptions, type CheckedWrite } from '../core/options';
+import type { Operations, StoreOperation } from './operations';
+import type { ManyResult, WriteResult } from './types';
+
+type Work<T> = (operations: Operations, key: string) => Promise<T>;
+
+/** The distinct keys, in order. */
+export function checkKeys(operations: Operations, keys: unknown): string[] {
+  const distinct = new Set<string>();
+  for (const key of checkArray('keys', keys)) distinct.add(operations.key(key));
+  return [...distinct];
+}
+
+/** Runs `work` for each checked key and sorts the outcomes. */
+export async function eachKey<T>(
+  operations: Operations,
+  keys: string[],
+  given: unknown,
+  kind: 'read' | 'write',
+  work: Work<T>,
+): Promise<ManyResult<T>> {
+  const options = checkOptions(given);
+  const concurrency =
+    optional('concurrency', options.concurrency, checkCount) ?? operations.config.concurrency;
+  const signal = optional('signal', options.signal, checkSignal);
+  const abortable = operations.until(signal);
+  const outcomes = await fanOut(keys, (key) => work(abortable, key).catch(forgetMiss), {
+    concurrency,
+    signal,
+    drain: kind === 'write',
+  });
+
+  const many: ManyResult<T> = { results: new Map(), misses: [], errors: new Map() };
+  keys.forEach((key, index) => {
+    const outcome = outcomes[index] as T | Failure | typeof MISS;
+    if (outcome === MISS) many.misses.push(key);
+    else if (outcome instanceof Failure) many.errors.set(key, outcome.error);
+    else many.results.set(key, outcome);
+  });
+  return many;
+}
+
+const MISS = Symbol('miss');
+
+/** Keeping an SDK error for each miss would cost more memory than the hits do. */
+function forgetMiss(error: unknown): typeof MISS {
+  if (isMiss(error)) return MISS;
+  throw error;
+}
+
+/** Each key's checked CAS, from a `cas` option that is given by key, or bare for a lone key. */
+export function casByKey(keys: string[], cas: unknown): Map<string, string | undefined> {
+  if (cas == null) return new Map();
+  if (cas instanceof Map || (isRecord(cas) && !hasMethods(cas, 'toJSON'))) {
+    const entries = checkEntries('cas', cas).map(([key, each]) => [String(key), each] as const);
+    return new Map(
+      entries.map(([key, each]) => [key, optional(`cas of ${JSON.stringify(key)}`, each, checkCas)]),
+    );
+  }
+  const token = checkCas('cas', cas);
+  if (keys.length > 1) throw wrongType('cas', 'an object or a Map by key when there are several keys', token);
+  return new Map(keys.map((key) => [key, token]));
+}
+
+/** Like `eachKey`, with checked write options that hold each key's own CAS. */
+export function writeEach<T>(
+  operations: Operations,
+  keys: string[],
+  given: unknown,
+  work: (operations: Operations, key: string, options: CheckedWrite) => Promise<T>,
+): Promise<ManyResult<T>> {
+  const options = checkOptions(given);
+  const shared = writeOptions({ ...options, cas: undefined });
+  const guards = casByKey(keys, options.cas);
+  return eachKey(operations, keys, options, 'write', (each, key) =>
+    work(each, key, { ...shared, cas: guards.get(key) }),
+  );
+}
+
+export function storeEach(
+  operations: Operations,
+  operation: StoreOperation,
+  documents: unknown,
+  given: unknown,
+): Promise<ManyResult<WriteResult>> {
+  const encoding = writeOptions({ transcoder: checkOptions(given).transcoder });
+  const values = new Map<string, Encoded>();
+  for (const [name, value] of checkEntries('documents', documents)) {
+    const key = operations.key(name);
+    if (values.has(key)) throw outOfRange('key', 'given once, not as both a number and a string', name);
+    values.set(key, operations.encode(value, encoding));
+  }
+  return writeEach(operations, [...values.keys()], given, (each, key, options) =>
+    each.store(operation, key, values.get(key) as Encoded, options),
+  );
+}

@@ -1,0 +1,221 @@
+import type { Collection, GetResult, MutationResult, Transcoder } from 'couchbase';
+import { checkKey, checkMilliseconds, FIRST_TIMESTAMP } from '../core/checks';
+import { isConflict, isMiss, isTemporary, isUnretrievable } from '../core/classify';
+import { checkSize, encode, VERBATIM, type Encoded } from '../core/encoding';
+import { isDurable, type CheckedRead, type CheckedWrite } from '../core/options';
+import { backoff, retry } from '../core/retry';
+import { isDefaultCollection, takesDates, transcoderOf, type Cas } from '../core/sdk-internals';
+import { send, type Repeat, type Resend } from '../core/send';
+import type { DriverConfig, ReadResult, StoredResult, WriteResult } from './types';
+
+export type StoreOperation = 'insert' | 'upsert' | 'replace';
+
+const MAX_TEMPORARY_WAIT = 1000;
+const LOCKED_CAS = '18446744073709551615';
+
+/** Readers of a locked document get this in place of its CAS. */
+export const isLockedCas = (cas: Cas): boolean => cas.toString() === LOCKED_CAS;
+
+export function missIsFine(error: unknown): undefined {
+  if (isMiss(error)) return undefined;
+  throw error;
+}
+
+type SdkRead = Pick<GetResult, 'content' | 'cas' | 'expiryTime'>;
+
+function read<T>(key: string, { content, cas, expiryTime }: SdkRead): ReadResult<T> {
+  const result: ReadResult<T> = { key, value: content as T, content: content as T, cas };
+  if (expiryTime !== undefined) result.expiryTime = expiryTime;
+  return result;
+}
+
+const written = (key: string, { cas, token }: MutationResult): WriteResult => ({ key, cas, token });
+
+/**
+ * One collection's key-value requests, for everything else to build on. They take checked input,
+ * give plain results, and reject on a miss.
+ */
+export class Operations {
+  transcoder: Transcoder;
+  readonly #maxKeyBytes: number;
+
+  constructor(
+    readonly collection: Collection,
+    readonly config: DriverConfig,
+    /** Replaces the policy of `retryTemporaryErrors`; `null` sends once. */
+    private readonly policy?: Resend | null,
+  ) {
+    this.transcoder = transcoderOf(collection);
+    this.#maxKeyBytes = isDefaultCollection(collection) ? 250 : 246;
+  }
+
+  /** The same requests under another policy for sending again. */
+  using(policy: Resend | null): Operations {
+    const operations = new Operations(this.collection, this.config, policy);
+    operations.transcoder = this.transcoder;
+    return operations;
+  }
+
+  /** The same requests, with the waits between retries cut short by `signal`. */
+  until(signal: AbortSignal | undefined): Operations {
+    return signal && this.#resend ? this.using({ after: this.#resend.after, signal }) : this;
+  }
+
+  /** The wait that `retryTemporaryErrors` asks for, if any. */
+  temporaryWait(error: unknown, attempts: number): number | undefined {
+    const { retryTemporaryErrors, tempRetryTimes, tempRetryInterval: interval } = this.config;
+    if (!retryTemporaryErrors || attempts >= tempRetryTimes || !isTemporary(error)) return undefined;
+    if (typeof interval === 'number') return backoff(attempts, interval, MAX_TEMPORARY_WAIT);
+    return checkMilliseconds('the result of tempRetryInterval', interval(attempts));
+  }
+
+  get #resend(): Resend | undefined {
+    if (this.policy !== undefined) return this.policy ?? undefined;
+    if (!this.config.retryTemporaryErrors) return undefined;
+    return { after: (error, attempts) => this.temporaryWait(error, attempts) };
+  }
+
+  key(key: unknown): string {
+    return checkKey(key, this.#maxKeyBytes);
+  }
+
+  encode(value: unknown, options: CheckedRead): Encoded {
+    return encode(value, options.transcoder ?? this.transcoder);
+  }
+
+  /** What `append` and `prepend` add: text and bytes as they are, anything else encoded. */
+  fragment(value: unknown, options: CheckedRead): Buffer {
+    return typeof value === 'string' || Buffer.isBuffer(value)
+      ? Buffer.from(value)
+      : this.encode(value, options).bytes;
+  }
+
+  /** Runs any SDK call on a key with logging, retries and error codes. It gets options of its own to keep. */
+  send<T>(
+    operation: string,
+    key: string,
+    repeat: Repeat,
+    options: CheckedWrite,
+    run: (options: CheckedWrite, inDoubt: boolean) => Promise<T>,
+  ): Promise<T> {
+    const attempt = (inDoubt: boolean): Promise<T> => {
+      const own = { ...options };
+      own.transcoder ??= this.transcoder;
+      if (own.expiry) own.expiry = this.#sdkExpiry(own.expiry);
+      return run(own, inDoubt);
+    };
+    return send({ operation, key, repeat, options, run: attempt }, this.#resend);
+  }
+
+  /** The SDK takes every number for a duration. */
+  #sdkExpiry(expiry: number): number {
+    if (expiry < FIRST_TIMESTAMP) return expiry;
+    // Typed as a number because older SDKs declare nothing else.
+    if (takesDates(this.collection)) return new Date(expiry * 1000) as unknown as number;
+    return Math.max(1, expiry - Math.floor(Date.now() / 1000));
+  }
+
+  #read<T>(
+    operation: string,
+    key: string,
+    options: CheckedWrite,
+    run: (options: CheckedWrite) => Promise<SdkRead>,
+  ): Promise<ReadResult<T>> {
+    return this.send(operation, key, 'harmless', options, run).then((result) => read<T>(key, result));
+  }
+
+  get<T>(key: string, options: CheckedRead): Promise<ReadResult<T>> {
+    return this.#read('get', key, options, (own) => this.collection.get(key, own));
+  }
+
+  getAndLock<T>(key: string, lockTime: number, options: CheckedRead): Promise<ReadResult<T>> {
+    return this.#read('getAndLock', key, options, (own) => this.collection.getAndLock(key, lockTime, own));
+  }
+
+  getAndTouch<T>(key: string, expiry: number, options: CheckedRead): Promise<ReadResult<T>> {
+    return this.#read('getAndTouch', key, { ...options, expiry }, (own) =>
+      this.collection.getAndTouch(key, own.expiry as number, own),
+    );
+  }
+
+  async getReplica<T>(key: string, index: number | undefined, options: CheckedRead): Promise<ReadResult<T>> {
+    const fromReplica = async (own: CheckedRead): Promise<SdkRead> => {
+      if (index === undefined) return this.collection.getAnyReplica(key, own);
+      const copies = await this.collection.getAllReplicas(key, own);
+      const replicas = copies.filter(({ isReplica }) => isReplica);
+      return (replicas[index] ?? replicas[0] ?? copies[0]) as SdkRead;
+    };
+    try {
+      return await this.#read('getReplica', key, options, fromReplica);
+    } catch (error) {
+      // The SDK has one error for "missing" and "nobody answered"; the active copy tells them apart.
+      if (isUnretrievable(error)) return this.get(key, options);
+      throw error;
+    }
+  }
+
+  store(operation: StoreOperation, key: string, value: Encoded, options: CheckedWrite): Promise<WriteResult> {
+    // The SDK ignores a CAS on upsert.
+    const method = operation === 'upsert' && options.cas ? 'replace' : operation;
+    const repeat = operation === 'insert' || options.cas ? 'guarded' : 'harmless';
+    return this.send(method, key, repeat, options, (own) => {
+      checkSize(value.bytes);
+      own.transcoder = VERBATIM;
+      return this.collection[method](key, value, own);
+    }).then((result) => written(key, result));
+  }
+
+  remove(key: string, options: CheckedWrite): Promise<WriteResult> {
+    const run = (own: CheckedWrite): Promise<MutationResult> => this.collection.remove(key, own);
+    return this.send('remove', key, options.cas ? 'guarded' : 'harmless', options, run).then((result) =>
+      written(key, result),
+    );
+  }
+
+  async touch(key: string, expiry: number, options: CheckedWrite): Promise<WriteResult> {
+    if (isDurable(options)) return this.#touchDurably(key, { ...options, expiry, preserveExpiry: false });
+    const run = (own: CheckedWrite): Promise<MutationResult> =>
+      this.collection.touch(key, own.expiry as number, own);
+    return written(key, await this.send('touch', key, 'harmless', { ...options, expiry }, run));
+  }
+
+  /** SDK 4 drops durability from a touch, so write the same bytes back with the new expiry. */
+  #touchDurably(key: string, options: CheckedWrite): Promise<WriteResult> {
+    const rewrite = async (): Promise<WriteResult> => {
+      const { value, cas } = await this.get<Encoded>(key, { timeout: options.timeout, transcoder: VERBATIM });
+      return this.store('replace', key, value, { ...options, cas: cas.toString() });
+    };
+    return retry(rewrite, (error, attempts) =>
+      isConflict(error) && !isMiss(error) && attempts < 20 ? backoff(attempts, 1, 50) : undefined,
+    );
+  }
+
+  unlock(key: string, cas: string, options: CheckedRead): Promise<void> {
+    return this.send('unlock', key, 'harmless', options, (own) => this.collection.unlock(key, cas, own));
+  }
+
+  async counter(
+    key: string,
+    delta: number,
+    initial: number | undefined,
+    options: CheckedWrite,
+  ): Promise<StoredResult<number>> {
+    const method = delta > 0 ? 'increment' : 'decrement';
+    const { value, cas, token } = await this.send('counter', key, 'never', options, (own) =>
+      this.collection.binary()[method](key, Math.abs(delta), { ...own, initial }),
+    );
+    return { key, value, content: value, cas, token };
+  }
+
+  concatenate(
+    method: 'append' | 'prepend',
+    key: string,
+    bytes: Buffer,
+    options: CheckedWrite,
+  ): Promise<WriteResult> {
+    return this.send(method, key, 'never', options, (own) => {
+      checkSize(bytes);
+      return this.collection.binary()[method](key, bytes, own);
+    }).then((result) => written(key, result));
+  }
+}
