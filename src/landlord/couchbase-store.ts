@@ -1,0 +1,147 @@
+import type { Bucket, Collection } from 'couchbase';
+import { bridge } from '../core/bridge';
+import {
+  checkArray,
+  checkBoolean,
+  checkCount,
+  checkEntries,
+  checkOptions,
+  oneOf,
+  optional,
+  wrongType,
+} from '../core/checks';
+import { isTaken, mayHaveApplied } from '../core/classify';
+import { writeOptions, type CheckedWrite } from '../core/options';
+import { KeyValueDriver } from '../driver/driver';
+import type { DriverOptions, DurabilityOptions, Key, WriteResult } from '../driver/types';
+import { CouchbaseOwnership, toSeconds } from './couchbase-ownership';
+import { checkTtl } from './lease';
+import type {
+  InsertResult,
+  Ownership,
+  RemoveResult,
+  Store,
+  StoreCallback,
+  TouchResult,
+  TtlOptions,
+} from './store';
+
+/** Durability applies to insert, extend, confirm and remove. The retry options apply unless a `Driver` brings its own. */
+export interface StoreSettings
+  extends
+    DurabilityOptions,
+    Pick<DriverOptions, 'concurrency' | 'retryTemporaryErrors' | 'tempRetryTimes' | 'tempRetryInterval'> {
+  /** `'replace'` confirms with one CAS-guarded write, which cannot hit another owner's document. Default: `'touch'`. */
+  confirmBy?: 'touch' | 'replace';
+  /**
+   * Promises that no two leases ever write the same bytes to one key, as when each document holds a fresh id.
+   * A lease then recognises its document after a lost reply, instead of failing with `orphans`. Default: `false`.
+   */
+  uniqueValues?: boolean;
+}
+
+export interface CouchbaseStoreOptions extends StoreSettings {
+  /** Where the documents go. A bucket stands for its default collection. */
+  bucket: KeyValueDriver | Collection | Bucket;
+}
+
+const keyList = (keys: unknown): string[] =>
+  [...checkArray('keys', keys instanceof Set ? [...keys] : keys)] as string[];
+const expiryOf = (options: unknown): number => toSeconds(checkTtl('ttl', checkOptions(options).ttl));
+const etagOf = (result?: WriteResult): string | undefined => {
+  const etag = result?.cas?.toString();
+  return etag === '0' ? undefined : etag;
+};
+
+/** A `Landlord` store on Couchbase. Its plain `touch` and `remove` know no owner; leases go through `ownership`. */
+export class CouchbaseStore implements Store {
+  /** The guarded steps that leases use. */
+  readonly ownership: Ownership;
+  readonly #driver: KeyValueDriver;
+  readonly #options: CheckedWrite & { concurrency: number };
+
+  constructor(options: CouchbaseStoreOptions) {
+    if (typeof options !== 'object' || !options)
+      throw wrongType('options', 'an object with a bucket', options);
+    const { bucket } = options;
+    this.#driver = bucket instanceof KeyValueDriver ? bucket : new KeyValueDriver(bucket, options);
+    const write = writeOptions({ ...options, cas: null, expiry: null, preserveExpiry: null });
+    const concurrency =
+      optional('concurrency', options.concurrency, checkCount) ?? this.#driver.config.concurrency;
+    this.#options = { ...write, concurrency };
+    this.ownership = new CouchbaseOwnership(this.#driver.operations, {
+      write,
+      concurrency,
+      confirmBy: optional('confirmBy', options.confirmBy, oneOf('touch', 'replace')) ?? 'touch',
+      uniqueValues: optional('uniqueValues', options.uniqueValues, checkBoolean) ?? false,
+    });
+  }
+
+  /** Inserts each document with a TTL in milliseconds, and reports each key's outcome. */
+  insert(docs: Map<string, unknown>, options: TtlOptions): Promise<Map<string, InsertResult>>;
+  insert(
+    docs: Map<string, unknown>,
+    options: TtlOptions,
+    callback: StoreCallback<Map<string, InsertResult>>,
+  ): void;
+  insert(...args: unknown[]): unknown {
+    return bridge(args, async (docs, options) => {
+      const values = new Map(checkEntries('docs', docs) as [Key, unknown][]);
+      const { results, errors } = await this.#driver.insertMany(values, {
+        ...this.#options,
+        expiry: expiryOf(options),
+      });
+      const outcome = (key: string): InsertResult => {
+        if (results.has(key)) return { success: true, isCollision: false, etag: etagOf(results.get(key)) };
+        const err = errors.get(key);
+        if (isTaken(err)) return { success: false, isCollision: true };
+        return { success: false, isCollision: false, err, isUnsure: mayHaveApplied(err, this.#options) };
+      };
+      return new Map([...values.keys()].map((key) => [key, outcome(String(key))]));
+    });
+  }
+
+  /** Sets each key's TTL in milliseconds, whoever owns it; 0 removes the expiry. */
+  touch(keys: Iterable<string>, options: TtlOptions): Promise<Map<string, TouchResult>>;
+  touch(keys: Iterable<string>, options: TtlOptions, callback: StoreCallback<Map<string, TouchResult>>): void;
+  touch(...args: unknown[]): unknown {
+    return bridge(args, async (given, options) => {
+      const keys = keyList(given);
+      const { results, errors } = await this.#driver.touchMany(keys, expiryOf(options), this.#options);
+      const outcome = (key: string): TouchResult => {
+        if (results.has(key)) return { success: true, isMissing: false, etag: etagOf(results.get(key)) };
+        return errors.has(key)
+          ? { success: false, isMissing: false, err: errors.get(key) }
+          : { success: false, isMissing: true };
+      };
+      return new Map(keys.map((key) => [key, outcome(String(key))]));
+    });
+  }
+
+  /** Removes each key, whoever owns it. A missing key counts as succeeded. */
+  remove(keys: Iterable<string>): Promise<RemoveResult>;
+  remove(keys: Iterable<string>, callback: StoreCallback<RemoveResult>): void;
+  remove(...args: unknown[]): unknown {
+    return bridge(args, async (given) => {
+      const keys = keyList(given);
+      const { errors } = await this.#driver.removeMany(keys, this.#options);
+      const failed = (key: string): boolean => errors.has(String(key));
+      return { succeeded: keys.filter((key) => !failed(key)), failed: keys.filter(failed) };
+    });
+  }
+
+  /** `insert` as a promise. */
+  insertAsync(docs: Map<string, unknown>, options: TtlOptions): Promise<Map<string, InsertResult>> {
+    return this.insert(docs, options);
+  }
+
+  /** `touch` as a promise. */
+  touchAsync(keys: Iterable<string>, options: TtlOptions): Promise<Map<string, TouchResult>> {
+    return this.touch(keys, options);
+  }
+
+  /** `remove` as a promise. */
+  removeAsync(keys: Iterable<string>): Promise<RemoveResult> {
+    return this.remove(keys);
+  }
+}

@@ -1,0 +1,69 @@
+import { StewardError } from '../core/errors';
+
+/** What the errors of a failed lease step share. */
+export abstract class LeaseError extends StewardError {
+  /**
+   * Keys that could not be rolled back and may remain. After a failed confirm, or with a `ttl` of 0,
+   * they may remain for good.
+   */
+  orphans: string[] = [];
+}
+
+/** Some of the keys are taken. */
+export class CollisionError extends LeaseError {
+  override name = 'CollisionError';
+
+  /** @param keys The taken keys. */
+  constructor(readonly keys: string[] = []) {
+    super(`already taken: ${keys.map((key) => JSON.stringify(key)).join(', ')}`);
+  }
+}
+
+/** The lease lost a key: it expired, or someone removed or overwrote it. */
+export class ExpiredError extends LeaseError {
+  override name = 'ExpiredError';
+
+  constructor(message = 'the lease has expired') {
+    super(message);
+  }
+}
+
+/** The lease was already cancelled. */
+export class CancelledError extends LeaseError {
+  override name = 'CancelledError';
+
+  constructor(message = 'the lease is already cancelled') {
+    super(message);
+  }
+}
+
+/** The lease was already confirmed. */
+export class ConfirmedError extends LeaseError {
+  override name = 'ConfirmedError';
+
+  constructor(message = 'the lease is already confirmed') {
+    super(message);
+  }
+}
+
+/** The store failed. */
+export class StoreError extends LeaseError {
+  override name = 'StoreError';
+
+  /** @param internal The store's own error, which is also the `cause`. */
+  constructor(readonly internal?: unknown) {
+    super(`the store failed: ${internal instanceof Error ? internal.message : 'no error given'}`, {
+      cause: internal,
+    });
+  }
+}
+
+export const errors = Object.freeze({
+  CollisionError,
+  ExpiredError,
+  CancelledError,
+  ConfirmedError,
+  StoreError,
+  /** Whether this is one of the five errors above. */
+  isKnown: (error: unknown): boolean => error instanceof LeaseError,
+});

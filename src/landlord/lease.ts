@@ -1,0 +1,129 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+import { bridge, type Callback } from '../core/bridge';
+import { optional, outOfRange, wrongType } from '../core/checks';
+import { CancelledError, ConfirmedError, ExpiredError } from './errors';
+import { Reservation } from './reservation';
+
+/** One key of a lease. */
+export interface LeasedDocument<T = unknown> {
+  /** The store's version of it: set by the insert, updated by extend and confirm, cleared when the key is given up. */
+  etag: string | undefined;
+  /** The caller's own object. Changing it after `lease()` does not change what Couchbase stores. */
+  value: T;
+}
+
+// Past this, a TTL in seconds would be read as a timestamp.
+const MAX_TTL = 1e12 - 1000;
+
+/** Gives whole milliseconds. A negative one is a `TypeError`, as it was in landlord. */
+export function checkTtl(name: string, ttl: unknown): number {
+  const rule = 'milliseconds from 0 up to 31 years';
+  if (typeof ttl !== 'number' || !Number.isFinite(ttl) || ttl < 0) throw wrongType(name, rule, ttl);
+  if (ttl > MAX_TTL) throw outOfRange(name, rule, ttl);
+  return Math.ceil(ttl);
+}
+
+/** Keys that are reserved together. Calls that overlap run one after another, in the order they were made. */
+export class Lease<T = unknown> {
+  /** The leased documents by key. */
+  readonly documents = new Map<string, LeasedDocument<T>>();
+  readonly #reservation: Reservation;
+  readonly #ttl: number;
+  #state: 'open' | 'confirmed' | 'cancelled' | 'expired' = 'open';
+  #lastTurn: Promise<unknown> = Promise.resolve();
+
+  /** @internal */
+  constructor(reservation: Reservation, values: Map<string, T>, ttl: number) {
+    if (!(reservation instanceof Reservation)) throw new TypeError('a Lease comes from landlord.lease()');
+    this.#reservation = reservation;
+    this.#ttl = ttl;
+    for (const [key, value] of values) this.documents.set(key, { etag: undefined, value });
+    this.#publishEtags();
+  }
+
+  /** Whether `confirm` has succeeded. */
+  get isConfirmed(): boolean {
+    return this.#state === 'confirmed';
+  }
+
+  /** Whether the lease was cancelled while it was open. */
+  get isCancelled(): boolean {
+    return this.#state === 'cancelled';
+  }
+
+  /** Whether a `confirm` or `extend` has failed. Time alone does not set it. */
+  get isExpired(): boolean {
+    return this.#state === 'expired';
+  }
+
+  /** Milliseconds for which the keys cannot expire: `Infinity` once confirmed, 0 once given up. */
+  get timeLeft(): number {
+    return this.isCancelled || this.isExpired ? 0 : Math.max(0, this.#reservation.timeLeft());
+  }
+
+  /** Makes all keys permanent. If that fails, they are removed and the lease is expired. */
+  confirm(): Promise<this>;
+  confirm(callback: Callback<this>): void;
+  confirm(...args: unknown[]): unknown {
+    return bridge(args, () =>
+      this.#inTurn(async () => {
+        await this.#renew(0);
+        this.#state = 'confirmed';
+      }),
+    );
+  }
+
+  /** Reserves the keys for `ttl` milliseconds from now (default: the lease's own). It fails as `confirm` does. */
+  extend(ttl?: number): Promise<this>;
+  extend(...rest: [callback: Callback<this>] | [ttl: number | undefined, callback: Callback<this>]): void;
+  extend(...args: unknown[]): unknown {
+    return bridge(args, (given) => {
+      const ttl = optional('ttl', given, checkTtl) ?? this.#ttl;
+      return this.#inTurn(() => this.#renew(ttl));
+    });
+  }
+
+  /** Removes the keys. It is quiet about those that have expired or are now someone else's. */
+  cancel(): Promise<this>;
+  cancel(callback: Callback<this>): void;
+  cancel(...args: unknown[]): unknown {
+    return bridge(args, () => this.#inTurn(async () => (this.isExpired ? undefined : this.#cancel())));
+  }
+
+  /** Cancels the lease if it is still open. This is what `await using` calls. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.#inTurn(async () => (this.#state === 'open' ? this.#cancel() : undefined));
+  }
+
+  #inTurn(step: () => Promise<void>): Promise<this> {
+    const turn = this.#lastTurn.then(step).finally(() => this.#publishEtags());
+    this.#lastTurn = turn.catch(() => {});
+    return turn.then(() => this);
+  }
+
+  #requireOpen(): void {
+    if (this.isConfirmed) throw new ConfirmedError();
+    if (this.isCancelled) throw new CancelledError();
+    if (this.isExpired) throw new ExpiredError();
+  }
+
+  async #renew(ttl: number): Promise<void> {
+    this.#requireOpen();
+    try {
+      await this.#reservation.renew(ttl);
+    } catch (error) {
+      this.#state = 'expired';
+      throw error;
+    }
+  }
+
+  async #cancel(): Promise<void> {
+    this.#requireOpen();
+    this.#state = 'cancelled';
+    await this.#reservation.release();
+  }
+
+  #publishEtags(): void {
+    for (const [key, document] of this.documents) document.etag = this.#reservation.claims.get(key)?.etag;
+  }
+}

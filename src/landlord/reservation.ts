@@ -1,0 +1,119 @@
+import { wrongType } from '../core/checks';
+import { log } from '../core/log';
+import { CollisionError, ExpiredError, StoreError, type LeaseError } from './errors';
+import type { Claim } from './store';
+import type { AdaptedStore } from './store-adapter';
+
+/** Counts down by whichever clock has moved further: a suspended machine moves only the wall clock. */
+export function countdown(milliseconds: number): () => number {
+  const [wall, monotonic] = [Date.now(), performance.now()];
+  return () => milliseconds - Math.max(Date.now() - wall, performance.now() - monotonic);
+}
+
+/** Gives each key's result, or for all of them one failure when the store's call as a whole fails. */
+async function resultsOf<T extends { err?: unknown }>(
+  name: string,
+  call: () => Promise<Map<string, T>>,
+): Promise<(key: string) => Partial<T>> {
+  try {
+    const results = await call();
+    if (!(results instanceof Map)) throw wrongType(`the result of store.${name}`, 'a Map', results);
+    return (key) =>
+      results.get(key) ??
+      ({ err: new Error(`store.${name} gave no result for ${JSON.stringify(key)}`) } as Partial<T>);
+  } catch (err) {
+    return () => ({ err }) as Partial<T>;
+  }
+}
+
+/** The keys that one lease holds in a store. A step that fails gives all of them up. */
+export class Reservation {
+  readonly claims = new Map<string, Claim>();
+
+  constructor(private readonly store: AdaptedStore) {}
+
+  /** Milliseconds for which none of the keys can expire. */
+  timeLeft(): number {
+    let least = Infinity;
+    for (const claim of this.claims.values()) least = Math.min(least, claim.timeLeft());
+    return least;
+  }
+
+  async take(values: Map<string, unknown>, ttl: number): Promise<void> {
+    if (log.enabled) log('lease %j for %d ms', [...values.keys()], ttl);
+    const timeLeft = this.#lifetime(ttl);
+    const resultOf = await resultsOf('insert', () => this.store.insert(new Map(values), { ttl }));
+
+    const taken: string[] = [];
+    const stranded: string[] = [];
+    let failure: LeaseError | undefined;
+    for (const [key, value] of values) {
+      const { success, isCollision, etag, err, isUnsure = true } = resultOf(key);
+      if (success) this.claims.set(key, { etag, value, isUnsure: false, timeLeft });
+      else if (isCollision) taken.push(key);
+      else failure ??= new StoreError(err ?? new Error(`the insert of ${JSON.stringify(key)} failed`));
+      // With no version to remove it by, an insert with an unknown outcome is left to expire, if it does.
+      if (!success && !isCollision && isUnsure && ttl === 0) stranded.push(key);
+    }
+    if (failure || taken.length) await this.#rollBack(failure ?? new CollisionError(taken), stranded);
+  }
+
+  /** Gives all keys a new TTL, or none with 0. */
+  async renew(ttl: number): Promise<void> {
+    if (log.enabled) log('lease %j: new ttl %d ms', [...this.claims.keys()], ttl);
+    const timeLeft = this.#lifetime(ttl);
+    const resultOf = await resultsOf('touch', () => this.store.ownership.touch(this.claims, { ttl }));
+
+    const lost: string[] = [];
+    const errors: unknown[] = [];
+    for (const [key, claim] of this.claims) {
+      const { success, isMissing, etag = claim.etag, err, isUnsure = !success } = resultOf(key);
+      this.claims.set(key, { ...claim, etag, isUnsure, timeLeft: success ? timeLeft : claim.timeLeft });
+      if (success) continue;
+      if (isMissing) lost.push(key);
+      else errors.push(err);
+    }
+    for (const key of lost) this.claims.delete(key);
+    if (lost.length)
+      await this.#rollBack(new ExpiredError(`the lease no longer holds ${JSON.stringify(lost)}`));
+    if (errors.length)
+      await this.#rollBack(new StoreError(errors.find(Boolean) ?? new Error('a touch failed')));
+  }
+
+  /** Removes the keys that are still ours. Fails with a `StoreError` that names those that may remain. */
+  async release(): Promise<void> {
+    const { orphans, cause } = await this.#remove();
+    if (orphans.length)
+      throw Object.assign(new StoreError(cause ?? new Error('a remove failed')), { orphans });
+  }
+
+  async #rollBack(error: LeaseError, stranded: string[] = []): Promise<never> {
+    error.orphans = [...stranded, ...(await this.#remove()).orphans];
+    log('lease failed with %s; orphans: %j', error.name, error.orphans);
+    throw error;
+  }
+
+  async #remove(): Promise<{ orphans: string[]; cause?: unknown }> {
+    const claims = new Map(this.claims);
+    this.claims.clear();
+    if (claims.size === 0) return { orphans: [] };
+    if (log.enabled) log('lease %j: release', [...claims.keys()]);
+    // A key that has run out needs no removing.
+    const mayRemain = (key: string): boolean => {
+      const claim = claims.get(key);
+      return claim !== undefined && (claim.isUnsure || claim.timeLeft() > 0);
+    };
+    try {
+      const { failed, err } = await this.store.ownership.remove(claims);
+      return { orphans: failed.filter(mayRemain), cause: err };
+    } catch (cause) {
+      return { orphans: [...claims.keys()].filter(mayRemain), cause };
+    }
+  }
+
+  /** Must start before the write is sent, since the store's clock may start at any moment after that. */
+  #lifetime(ttl: number): () => number {
+    const { ttlResolution = 1 } = this.store.ownership;
+    return countdown(Math.ceil(ttl / ttlResolution) * ttlResolution || Infinity);
+  }
+}
