@@ -1,0 +1,229 @@
+/** SDK 2's `lookupIn` and `mutateIn` builders. */
+import { LookupInSpec, MutateInMacro, MutateInSpec, PathNotFoundError } from 'couchbase';
+import { bridge, type CallbackError } from '../core/bridge';
+import { checkArray, checkDelta, checkOptions, checkString, outOfRange } from '../core/checks';
+import { withCode } from '../core/classify';
+import type { Cas } from '../core/sdk-internals';
+import type { WriteResult } from '../driver/types';
+import { toJson } from './json';
+import type { LookupInResult, PathResult } from './subdocument';
+
+/** `true` and `false` are short for `createParents`. */
+export type PathOptions = boolean | { createParents?: boolean; xattr?: boolean; xattrMacro?: boolean };
+
+const MACROS = new Map<unknown, MutateInMacro>([
+  ['${Mutation.CAS}', MutateInMacro.Cas],
+  ['${Mutation.seqno}', MutateInMacro.SeqNo],
+  ['${Mutation.value_crc32c}', MutateInMacro.ValueCrc32c],
+]);
+
+/** SDK 4 reads an empty path as the whole document, which it would then overwrite or remove. */
+export function checkMemberPath(path: unknown): string {
+  if (path === '') throw outOfRange('path', 'a non-empty string', path);
+  return checkString('path', path);
+}
+
+function flags(options: PathOptions | undefined): { createPath: boolean; xattr: boolean; macro: boolean } {
+  const given = typeof options === 'boolean' ? { createParents: options } : checkOptions(options);
+  return {
+    createPath: Boolean(given.createParents),
+    xattr: Boolean(given.xattr),
+    macro: Boolean(given.xattrMacro),
+  };
+}
+
+/** What a builder's `execute` gives. */
+export class DocumentFragment {
+  readonly cas: Cas;
+  /** Only after a mutation. */
+  readonly token: WriteResult['token'];
+  /** One entry for each operation, in order. */
+  readonly contents: (PathResult & { id: number; path: string })[];
+
+  constructor(result: LookupInResult & Partial<WriteResult>, paths: string[], probes: ReadonlySet<number>) {
+    this.cas = result.cas;
+    this.token = result.token;
+    this.contents = paths.map((path, id) => {
+      const { value, error } = result.content[id] ?? {};
+      // SDK 2 reported a failed `exists` as a missing path.
+      const failure = error ?? (probes.has(id) && value === false ? pathNotFound() : undefined);
+      return failure ? { id, path, error: failure } : { id, path, value };
+    });
+  }
+
+  /** The value of the operation at this position. Throws that operation's error, if any. */
+  contentByIndex<T = unknown>(index: number): T {
+    const entry = this.contents[index];
+    if (!entry) throw outOfRange('index', 'that of one of the operations', index);
+    if (entry.error) throw entry.error;
+    return entry.value as T;
+  }
+
+  /** The value at this path. Throws that operation's error, if any. */
+  content<T = unknown>(path: string): T {
+    const index = this.contents.findLastIndex((entry) => entry.path === path);
+    if (index < 0) throw outOfRange('path', 'that of one of the operations', path);
+    return this.contentByIndex(index);
+  }
+
+  /** Whether this path was asked for and found. */
+  exists(path: string): boolean {
+    return this.contents.some((entry) => entry.path === path && !entry.error);
+  }
+}
+
+export const pathNotFound = (): Error => withCode(new PathNotFoundError(), 'lookupIn');
+
+abstract class Builder<Spec> {
+  readonly #specs: Spec[] = [];
+  readonly #paths: string[] = [];
+  readonly #probes = new Set<number>();
+  #mistake: unknown;
+
+  constructor(private readonly run: (specs: Spec[]) => Promise<LookupInResult>) {}
+
+  /** Sends the operations. As in SDK 2, a lookup's callback gets the number of failed paths in place of an error. */
+  execute(): Promise<DocumentFragment>;
+  execute(callback: (error: CallbackError | number, fragment: DocumentFragment) => void): void;
+  execute(...args: unknown[]): unknown {
+    const send = async (): Promise<DocumentFragment> => {
+      if (this.#mistake) throw this.#mistake;
+      const paths = [...this.#paths];
+      return new DocumentFragment(await this.run(this.#specs), paths, this.#probes);
+    };
+    return bridge(args, send, {
+      callback: (fragment) => [fragment.contents.filter(({ error }) => error).length || null, fragment],
+    });
+  }
+
+  /** Bad input is kept for `execute`, so that it reaches the callback or the promise like any other. */
+  protected add(path: string, make: () => Spec, isProbe = false): this {
+    try {
+      checkString('path', path);
+      if (isProbe) this.#probes.add(this.#specs.length);
+      this.#specs.push(make());
+      this.#paths.push(path);
+    } catch (error) {
+      this.#mistake ??= error;
+    }
+    return this;
+  }
+}
+
+/** Collects up to 16 reads of one document. */
+export class LookupInBuilder extends Builder<LookupInSpec> {
+  /** Reads the value at a path. */
+  get(path: string, options?: PathOptions): this {
+    return this.add(path, () => LookupInSpec.get(path, flags(options)));
+  }
+
+  /** Counts the items or members at a path. */
+  getCount(path: string, options?: PathOptions): this {
+    return this.add(path, () => LookupInSpec.count(path, flags(options)));
+  }
+
+  /** Asks whether a path exists. */
+  exists(path: string, options?: PathOptions): this {
+    return this.add(path, () => LookupInSpec.exists(path, flags(options)), true);
+  }
+}
+
+type MemberMethod = 'insert' | 'upsert' | 'replace';
+type ArrayMethod = 'arrayAppend' | 'arrayPrepend' | 'arrayInsert' | 'arrayAddUnique';
+
+/** Collects up to 16 changes to one document, which apply together or not at all. */
+export class MutateInBuilder extends Builder<MutateInSpec> {
+  /** Adds a member that must not exist yet. */
+  insert(path: string, value: unknown, options?: PathOptions): this {
+    return this.#write('insert', path, value, options);
+  }
+
+  /** Adds or overwrites a member. */
+  upsert(path: string, value: unknown, options?: PathOptions): this {
+    return this.#write('upsert', path, value, options);
+  }
+
+  /** Overwrites a member or item that must exist. */
+  replace(path: string, value: unknown, options?: PathOptions): this {
+    return this.#write('replace', path, value, options);
+  }
+
+  /** Adds an item at the end of an array. */
+  arrayAppend(path: string, value: unknown, options?: PathOptions): this {
+    return this.#write('arrayAppend', path, value, options);
+  }
+
+  /** Another name for `arrayAppend`. */
+  pushBack(path: string, value: unknown, options?: PathOptions): this {
+    return this.#write('arrayAppend', path, value, options);
+  }
+
+  /** Adds an item at the start of an array. */
+  arrayPrepend(path: string, value: unknown, options?: PathOptions): this {
+    return this.#write('arrayPrepend', path, value, options);
+  }
+
+  /** Another name for `arrayPrepend`. */
+  pushFront(path: string, value: unknown, options?: PathOptions): this {
+    return this.#write('arrayPrepend', path, value, options);
+  }
+
+  /** Adds an item at the index that the path ends in. */
+  arrayInsert(path: string, value: unknown, options?: PathOptions): this {
+    return this.#write('arrayInsert', path, value, options);
+  }
+
+  /** Adds a scalar that the array must not hold yet. */
+  arrayAddUnique(path: string, value: unknown, options?: PathOptions): this {
+    return this.#write('arrayAddUnique', path, value, options);
+  }
+
+  /** Another name for `arrayAddUnique`. */
+  addUnique(path: string, value: unknown, options?: PathOptions): this {
+    return this.#write('arrayAddUnique', path, value, options);
+  }
+
+  /** `arrayAppend` for several items. */
+  arrayAppendAll(path: string, values: readonly unknown[], options?: PathOptions): this {
+    return this.#write('arrayAppend', path, values, options, true);
+  }
+
+  /** `arrayPrepend` for several items. */
+  arrayPrependAll(path: string, values: readonly unknown[], options?: PathOptions): this {
+    return this.#write('arrayPrepend', path, values, options, true);
+  }
+
+  /** `arrayInsert` for several items. */
+  arrayInsertAll(path: string, values: readonly unknown[], options?: PathOptions): this {
+    return this.#write('arrayInsert', path, values, options, true);
+  }
+
+  /** Removes a member or item. */
+  remove(path: string, options?: PathOptions): this {
+    return this.add(path, () => MutateInSpec.remove(checkMemberPath(path), flags(options)));
+  }
+
+  /** Adds a signed delta to an integer; the fragment holds the sum. */
+  counter(path: string, delta: number, options?: PathOptions): this {
+    return this.add(path, () =>
+      MutateInSpec.increment(checkMemberPath(path), checkDelta('delta', delta), flags(options)),
+    );
+  }
+
+  #write(
+    method: MemberMethod | ArrayMethod,
+    path: string,
+    value: unknown,
+    options?: PathOptions,
+    multi = false,
+  ): this {
+    return this.add(path, () => {
+      const { macro, ...rest } = flags(options);
+      if (!method.startsWith('array')) checkMemberPath(path);
+      if (macro && !MACROS.has(value))
+        throw outOfRange('a macro', `one of ${[...MACROS.keys()].join(', ')}`, value);
+      toJson('value', multi ? checkArray('values', value) : value);
+      return MutateInSpec[method](path, macro ? MACROS.get(value) : value, { ...rest, multi });
+    });
+  }
+}

@@ -1,0 +1,20 @@
+import { wrongType } from '../../core/checks';
+import type { Key } from '../../driver/types';
+
+/** Makes `{ [key]: value }`, or pairs up two arrays of equal length. */
+export function tuple<T>(key: Key, value: T): Record<string, T>;
+export function tuple<T>(keys: readonly Key[], values: readonly T[]): Record<string, T>;
+export function tuple(keys: unknown, values: unknown): Record<string, unknown> {
+  if (!Array.isArray(keys)) return tuple([keys as Key], [values]);
+  if (!Array.isArray(values) || values.length !== keys.length) {
+    throw wrongType('values', `an array of ${keys.length}, one for each key`, values);
+  }
+  return Object.fromEntries(
+    keys.map((key: unknown, index): [string, unknown] => {
+      // As a property name, `undefined` would turn into a valid key.
+      if (typeof key !== 'string' && !Number.isSafeInteger(key))
+        throw wrongType('key', 'a string or a safe integer', key);
+      return [String(key), values[index]];
+    }),
+  );
+}

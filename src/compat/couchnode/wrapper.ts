@@ -1,0 +1,351 @@
+import type { Bucket, Collection } from 'couchbase';
+import { bridge, type Callback, type CallbackError, type Shape, type Trailing } from '../../core/bridge';
+import {
+  checkCas,
+  checkDelta,
+  checkExpiry,
+  checkLockTime,
+  checkOptions,
+  checkWhole,
+  hasMethods,
+  isRecord,
+  optional,
+  type Options,
+} from '../../core/checks';
+import { errors } from '../../core/codes';
+import { readOptions, requestOptions, type CheckedWrite } from '../../core/options';
+import { clusterOf, type Cas } from '../../core/sdk-internals';
+import { KeyValueDriver } from '../../driver/driver';
+import { casByKey, checkKeys, eachKey, storeEach, writeEach } from '../../driver/many';
+import type { Operations, StoreOperation } from '../../driver/operations';
+import type {
+  CasInput,
+  CounterOptions,
+  Documents,
+  DurabilityOptions,
+  Expiry,
+  GetOptions,
+  GuardOptions,
+  InsertOptions,
+  Key,
+  LockOptions,
+  PerKey,
+  ReadResult,
+  RequestOptions,
+  WriteOptions,
+} from '../../driver/types';
+import { BucketManager } from '../manager';
+import { runQuery, type Query, type QueryMeta, type QueryParameters, type QueryResult } from '../query';
+import { ViewQuery } from '../view-query';
+import { replyWith, type Field, type Outcome, type Outcomes, type Reply } from './replies';
+
+type Keys = Key | readonly Key[];
+type Found<T> = Pick<Reply<T>, 'results' | 'cas' | 'misses'>;
+type FoundCallback<T> = (
+  error: CallbackError,
+  results: Record<string, T>,
+  cas: Record<string, Cas>,
+  misses: string[],
+) => void;
+type Changed = Pick<Reply, 'cas' | 'misses'>;
+type ChangedCallback = (error: CallbackError, cas: Record<string, Cas>, misses: string[]) => void;
+type IndexOptions = RequestOptions & { index?: number | Record<string, number> };
+
+/** In couchnode, an empty object as a key's CAS means none. */
+function withoutEmpty(cas: unknown): unknown {
+  const isPlain = (value: unknown): value is Options => isRecord(value) && !hasMethods(value, 'toJSON');
+  if (!isPlain(cas)) return cas;
+  return Object.fromEntries(
+    Object.entries(cas).filter(([, each]) => !isPlain(each) || Object.keys(each).length > 0),
+  );
+}
+
+/** couchnode's bucket. Each key-value method takes one key or many, and a missing key is no error. */
+export class Wrapper {
+  /** The SDK's bucket. */
+  readonly bucket: Bucket;
+  /** SDK 2's error codes by name. */
+  readonly errors = errors;
+  /** The most reads that one call keeps in flight. Default: 0, for the driver's `concurrency`. */
+  maxReadsPerOp = 0;
+  /** The most writes that one call keeps in flight. Default: 0, for the driver's `concurrency`. */
+  maxWritesPerOp = 0;
+  /** Starts a view query. It also holds the builder's constants. */
+  readonly viewQuery = Object.assign((ddoc: string, name: string) => ViewQuery.from(ddoc, name), {
+    Update: ViewQuery.Update,
+    Order: ViewQuery.Order,
+    ErrorMode: ViewQuery.ErrorMode,
+  });
+  readonly #driver: KeyValueDriver;
+
+  constructor(target: Bucket | Collection | KeyValueDriver) {
+    this.#driver = target instanceof KeyValueDriver ? target : new KeyValueDriver(target);
+    this.bucket = this.#driver.bucket;
+  }
+
+  /** Reads documents. */
+  get<T = unknown>(keys: Keys, options?: GetOptions): Promise<Found<T>>;
+  get<T = unknown>(keys: Keys, ...rest: Trailing<GetOptions, FoundCallback<T>>): this;
+  get(...args: unknown[]): unknown {
+    const run = (keys: unknown, options: unknown): Promise<Outcomes> => {
+      const checked = readOptions(options);
+      return this.#read(keys, options, (each, key) => each.get(key, checked));
+    };
+    return bridge(args, run, this.#found);
+  }
+
+  /** Reads and locks documents. One that is locked already fails with `casFailure`. */
+  getAndLock<T = unknown>(keys: Keys, options?: LockOptions): Promise<Found<T>>;
+  getAndLock<T = unknown>(keys: Keys, ...rest: Trailing<LockOptions, FoundCallback<T>>): this;
+  getAndLock(...args: unknown[]): unknown {
+    const run = (keys: unknown, options: unknown): Promise<Outcomes> => {
+      const [lockTime, checked] = [checkLockTime(checkOptions(options).lockTime), requestOptions(options)];
+      return this.#read(keys, options, (each, key) => each.getAndLock(key, lockTime, checked));
+    };
+    return bridge(args, run, this.#found);
+  }
+
+  /** Reads documents and sets their expiry. */
+  getAndTouch<T = unknown>(keys: Keys, expiry: Expiry, options?: RequestOptions): Promise<Found<T>>;
+  getAndTouch<T = unknown>(
+    keys: Keys,
+    expiry: Expiry,
+    ...rest: Trailing<RequestOptions, FoundCallback<T>>
+  ): this;
+  getAndTouch(...args: unknown[]): unknown {
+    const run = (keys: unknown, expiry: unknown, options: unknown): Promise<Outcomes> => {
+      const [seconds, checked] = [checkExpiry('expiry', expiry ?? 0), requestOptions(options)];
+      return this.#read(keys, options, (each, key) => each.getAndTouch(key, seconds, checked));
+    };
+    return bridge(args, run, this.#found);
+  }
+
+  /** Reads copies that may be out of date. `index` may be given by key. */
+  getReplica<T = unknown>(keys: Keys, options?: IndexOptions): Promise<Found<T>>;
+  getReplica<T = unknown>(keys: Keys, ...rest: Trailing<IndexOptions, FoundCallback<T>>): this;
+  getReplica(...args: unknown[]): unknown {
+    const run = (keys: unknown, options: unknown): Promise<Outcomes> => {
+      const [{ index }, checked] = [checkOptions(options), requestOptions(options)];
+      const check = (value: unknown): number | undefined => optional('index', value, checkWhole);
+      const shared = isRecord(index) ? undefined : check(index);
+      const byKey = new Map(
+        Object.entries(isRecord(index) ? index : {}).map(([key, each]) => [key, check(each)]),
+      );
+      return this.#read(keys, options, (each, key) =>
+        each.getReplica(key, byKey.get(key) ?? shared, checked),
+      );
+    };
+    return bridge(args, run, this.#found);
+  }
+
+  /** Adds a signed `delta` to counters. Without `initial`, a missing one is a miss. */
+  counter(keys: Keys, delta: number, options?: CounterOptions): Promise<Found<number>>;
+  counter(keys: Keys, delta: number, ...rest: Trailing<CounterOptions, FoundCallback<number>>): this;
+  counter(...args: unknown[]): unknown {
+    const run = (keys: unknown, delta: unknown, options: unknown): Promise<Outcomes> => {
+      const [step, initial] = [
+        checkDelta('delta', delta),
+        optional('initial', checkOptions(options).initial, checkWhole),
+      ];
+      return this.#write(keys, options, (each, key, own) => each.counter(key, step, initial, own));
+    };
+    return bridge(args, run, this.#found);
+  }
+
+  /** Creates documents. Taken keys are in `existing`, and are no error. */
+  insert(tuples: Documents, options?: InsertOptions): Promise<Pick<Reply, 'cas' | 'existing'>>;
+  insert(
+    tuples: Documents,
+    ...rest: Trailing<
+      InsertOptions,
+      (error: CallbackError, cas: Record<string, Cas>, existing: string[]) => void
+    >
+  ): this;
+  insert(...args: unknown[]): unknown {
+    return this.#store('insert', args, 'cas', 'existing');
+  }
+
+  /** Creates or overwrites documents. With a `cas` option a key can be missing, so `misses` then follows `cas`. */
+  upsert(tuples: Documents, options?: PerKey<WriteOptions>): Promise<Pick<Reply, 'cas'> & Partial<Changed>>;
+  upsert(
+    tuples: Documents,
+    ...rest: Trailing<
+      PerKey<WriteOptions>,
+      (error: CallbackError, cas: Record<string, Cas>, misses?: string[]) => void
+    >
+  ): this;
+  upsert(...args: unknown[]): unknown {
+    const guarded = isRecord(args[1]) && args[1].cas != null;
+    return guarded ? this.#store('upsert', args, 'cas', 'misses') : this.#store('upsert', args, 'cas');
+  }
+
+  /** Overwrites documents that exist. */
+  replace(tuples: Documents, options?: PerKey<WriteOptions>): Promise<Changed>;
+  replace(tuples: Documents, ...rest: Trailing<PerKey<WriteOptions>, ChangedCallback>): this;
+  replace(...args: unknown[]): unknown {
+    return this.#store('replace', args, 'cas', 'misses');
+  }
+
+  /** Adds text or bytes at the end of documents. */
+  append(keys: Keys, fragment: string | Buffer, options?: PerKey<GuardOptions>): Promise<Changed>;
+  append(
+    keys: Keys,
+    fragment: string | Buffer,
+    ...rest: Trailing<PerKey<GuardOptions>, ChangedCallback>
+  ): this;
+  append(...args: unknown[]): unknown {
+    return this.#concatenate('append', args);
+  }
+
+  /** Adds text or bytes at the start of documents. */
+  prepend(keys: Keys, fragment: string | Buffer, options?: PerKey<GuardOptions>): Promise<Changed>;
+  prepend(
+    keys: Keys,
+    fragment: string | Buffer,
+    ...rest: Trailing<PerKey<GuardOptions>, ChangedCallback>
+  ): this;
+  prepend(...args: unknown[]): unknown {
+    return this.#concatenate('prepend', args);
+  }
+
+  /** Removes documents. */
+  remove(keys: Keys, options?: PerKey<GuardOptions>): Promise<Changed>;
+  remove(keys: Keys, ...rest: Trailing<PerKey<GuardOptions>, ChangedCallback>): this;
+  remove(...args: unknown[]): unknown {
+    return bridge(
+      args,
+      (keys, options) => this.#write(keys, options, (each, key, own) => each.remove(key, own)),
+      this.#changed,
+    );
+  }
+
+  /** Sets the expiry of documents. */
+  touch(keys: Keys, expiry: Expiry, options?: DurabilityOptions): Promise<Changed>;
+  touch(keys: Keys, expiry: Expiry, ...rest: Trailing<DurabilityOptions, ChangedCallback>): this;
+  touch(...args: unknown[]): unknown {
+    const run = (keys: unknown, expiry: unknown, options: unknown): Promise<Outcomes> => {
+      const seconds = checkExpiry('expiry', expiry ?? 0);
+      return this.#write(keys, options, (each, key, own) => each.touch(key, seconds, own));
+    };
+    return bridge(args, run, this.#changed);
+  }
+
+  /** Opens locks. `results` says for each key that exists whether it was unlocked. */
+  unlock(
+    keys: Keys,
+    cas: CasInput | Documents<CasInput>,
+    options?: RequestOptions,
+  ): Promise<Pick<Reply<boolean>, 'results' | 'misses'>>;
+  unlock(
+    keys: Keys,
+    cas: CasInput | Documents<CasInput>,
+    ...rest: Trailing<
+      RequestOptions,
+      (error: CallbackError, results: Record<string, boolean>, misses: string[]) => void
+    >
+  ): this;
+  unlock(...args: unknown[]): unknown {
+    const run = async (given: unknown, cas: unknown, options: unknown): Promise<Outcomes> => {
+      const keys = this.#keys(given);
+      const locks = casByKey(keys, withoutEmpty(cas));
+      for (const key of keys) checkCas(`cas of ${JSON.stringify(key)}`, locks.get(key));
+      const outcomes: Outcomes = await this.#write(keys, options, (each, key, own) =>
+        each.unlock(key, locks.get(key) as string, own).then(() => ({ value: true })),
+      );
+      for (const key of outcomes.errors.keys()) outcomes.results.set(key, { value: false });
+      return outcomes;
+    };
+    return bridge(args, run, replyWith(this, 'results', 'misses'));
+  }
+
+  /** Runs a view query, or a SQL++ statement with positional or named parameters. */
+  query<Row = unknown>(query: Query, params?: QueryParameters): Promise<QueryResult<Row>>;
+  query<Row = unknown>(
+    query: Query,
+    ...rest: Trailing<QueryParameters, (error: CallbackError, results: Row[], meta: QueryMeta) => void>
+  ): this;
+  query(...args: unknown[]): unknown {
+    return bridge(args, (query, params) => runQuery(this.#driver, query, params), {
+      returns: this,
+      callback: ({ results, meta }) => [null, results, meta],
+    });
+  }
+
+  /** Flush and design documents. */
+  manager(): BucketManager {
+    return new BucketManager(this.bucket, clusterOf(this.#driver.collection));
+  }
+
+  /** Starts closing the whole cluster connection, since SDK 4 cannot close one bucket. */
+  disconnect(callback: Callback<void> = () => {}): this {
+    bridge([callback], () => clusterOf(this.#driver.collection).close());
+    return this;
+  }
+
+  get #found(): Shape<Outcomes> {
+    return replyWith(this, 'results', 'cas', 'misses');
+  }
+
+  get #changed(): Shape<Outcomes> {
+    return replyWith(this, 'cas', 'misses');
+  }
+
+  #keys(keys: unknown): string[] {
+    return checkKeys(this.#driver.operations, Array.isArray(keys) ? keys : [keys]);
+  }
+
+  #limited(limit: 'maxReadsPerOp' | 'maxWritesPerOp', given: unknown): Options {
+    const options = checkOptions(given);
+    return {
+      ...options,
+      cas: withoutEmpty(options.cas),
+      concurrency: options.concurrency ?? (checkWhole(limit, this[limit]) || undefined),
+    };
+  }
+
+  #read(
+    keys: unknown,
+    options: unknown,
+    work: (each: Operations, key: string) => Promise<ReadResult>,
+  ): Promise<Outcomes> {
+    return eachKey(
+      this.#driver.operations,
+      this.#keys(keys),
+      this.#limited('maxReadsPerOp', options),
+      'read',
+      work,
+    );
+  }
+
+  #write(
+    keys: unknown,
+    options: unknown,
+    work: (each: Operations, key: string, own: CheckedWrite) => Promise<Outcome>,
+  ): Promise<Outcomes> {
+    return writeEach(
+      this.#driver.operations,
+      this.#keys(keys),
+      this.#limited('maxWritesPerOp', options),
+      work,
+    );
+  }
+
+  #store(operation: StoreOperation, args: unknown[], ...fields: Field[]): unknown {
+    const run = (tuples: unknown, options: unknown): Promise<Outcomes> =>
+      storeEach(this.#driver.operations, operation, tuples, this.#limited('maxWritesPerOp', options));
+    return bridge(args, run, replyWith(this, ...fields));
+  }
+
+  #concatenate(method: 'append' | 'prepend', args: unknown[]): unknown {
+    const run = (keys: unknown, fragment: unknown, options: unknown): Promise<Outcomes> => {
+      const bytes = this.#driver.operations.fragment(fragment, requestOptions(options));
+      return this.#write(keys, options, (each, key, own) => each.concatenate(method, key, bytes, own));
+    };
+    return bridge(args, run, this.#changed);
+  }
+}
+
+/** Wraps a bucket, collection or driver. A wrapper is returned as it is. */
+export function wrap(target: Bucket | Collection | KeyValueDriver | Wrapper): Wrapper {
+  return target instanceof Wrapper ? target : new Wrapper(target);
+}

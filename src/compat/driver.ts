@@ -1,0 +1,218 @@
+import type {
+  Bucket,
+  Collection,
+  DiagnosticsResult,
+  LookupInSpec,
+  MutateInSpec,
+  PingResult,
+  ServiceType as SdkServiceType,
+} from 'couchbase';
+import { bridge, type Callback, type CallbackError, type Trailing } from '../core/bridge';
+import { checkArray, checkFunction, checkOptions, oneOf, optional } from '../core/checks';
+import { isMiss } from '../core/classify';
+import { readOptions } from '../core/options';
+import { clusterOf, transcoderOf } from '../core/sdk-internals';
+import { checkKeys, eachKey } from '../driver/many';
+import type {
+  DriverOptions,
+  GetOptions,
+  Key,
+  ManyOptions,
+  ReadResult,
+  RequestOptions,
+} from '../driver/types';
+import { LookupInBuilder, MutateInBuilder } from './builders';
+import { BucketManager } from './manager';
+import { runQuery, type Query, type QueryMeta, type QueryParameters } from './query';
+import { StructureDriver } from './structure-driver';
+import {
+  lookupIn,
+  mutateIn,
+  type LookupInResult,
+  type MutateInOptions,
+  type MutateInResult,
+} from './subdocument';
+
+/** SDK 2's names of the services, for `ping`. */
+export const ServiceType = Object.freeze({
+  Config: 'config',
+  KeyValue: 'kv',
+  Views: 'view',
+  Query: 'query',
+  Search: 'search',
+  Analytics: 'analytics',
+} as const);
+
+type Service = (typeof ServiceType)[keyof typeof ServiceType] | SdkServiceType;
+
+const RENAMED_SERVICES: Record<string, string> = { config: 'mgmt', view: 'views' };
+const checkService = oneOf(...Object.values(ServiceType), 'mgmt', 'views', 'eventing');
+
+/** Each key's result, or its error. A miss is an error with code 13. */
+export type GetMultiResult<T> = Record<string, ReadResult<T> | { error: Error & { code?: number } }>;
+
+/** `batch_size` is SDK 2's name for `concurrency`. */
+export type GetMultiOptions = GetOptions & ManyOptions & { batch_size?: number };
+
+/** A document as SDK 2's transcoder functions see it. */
+export interface TranscoderDocument {
+  value: Buffer;
+  flags: number;
+}
+
+/** Wraps a collection: `KeyValueDriver`'s calls, and the rest of what an SDK 2 bucket had. */
+export class Driver extends StructureDriver {
+  /** Wraps a collection, or a bucket's default collection. */
+  static create(this: void, target: Collection | Bucket, options?: DriverOptions): Driver {
+    return new Driver(target, options);
+  }
+
+  /** SDK 2's multi-get. The callback gets the number of failed keys in place of an error; the promise just resolves. */
+  getMulti<T = unknown>(keys: readonly Key[], options?: GetMultiOptions): Promise<GetMultiResult<T>>;
+  getMulti<T = unknown>(
+    keys: readonly Key[],
+    ...rest: Trailing<GetMultiOptions, (failed: CallbackError | number, results: GetMultiResult<T>) => void>
+  ): void;
+  getMulti(...args: unknown[]): unknown {
+    const run = async (given: unknown, givenOptions: unknown): Promise<GetMultiResult<unknown>> => {
+      const { batch_size, concurrency = batch_size || undefined, signal } = checkOptions(givenOptions);
+      const checked = readOptions(givenOptions);
+      const keys = checkKeys(this.operations, given);
+      const { results, errors } = await eachKey(
+        this.operations,
+        keys,
+        { concurrency, signal },
+        'read',
+        (each, key) =>
+          each.get(key, checked).catch((error: Error) => (isMiss(error) ? { error } : Promise.reject(error))),
+      );
+      return Object.fromEntries(
+        keys.map((key) => [key, results.get(key) ?? { error: errors.get(key) as Error }]),
+      );
+    };
+    return bridge(args, run, {
+      callback: (all) => [Object.values(all).filter((each) => 'error' in each).length, all],
+    });
+  }
+
+  /** Reads parts of a document, from SDK 4's specs. A path that fails is reported in its own entry. */
+  lookupIn(key: Key, specs: readonly LookupInSpec[], options?: RequestOptions): Promise<LookupInResult>;
+  lookupIn(
+    key: Key,
+    specs: readonly LookupInSpec[],
+    ...rest: Trailing<RequestOptions, Callback<LookupInResult>>
+  ): void;
+  /** Starts SDK 2's builder, which ends in `execute`. */
+  lookupIn(key: Key, options?: RequestOptions): LookupInBuilder;
+  lookupIn(...args: unknown[]): unknown {
+    if (wantsBuilder(args))
+      return new LookupInBuilder((specs) => lookupIn(this.operations, args[0], specs, args[1]));
+    return bridge(args, (key, specs, options) => lookupIn(this.operations, key, specs, options));
+  }
+
+  /** Changes parts of a document, from SDK 4's specs. They apply together or not at all. */
+  mutateIn(key: Key, specs: readonly MutateInSpec[], options?: MutateInOptions): Promise<MutateInResult>;
+  mutateIn(
+    key: Key,
+    specs: readonly MutateInSpec[],
+    ...rest: Trailing<MutateInOptions, Callback<MutateInResult>>
+  ): void;
+  /** Starts SDK 2's builder, which ends in `execute`. */
+  mutateIn(key: Key, options?: MutateInOptions): MutateInBuilder;
+  mutateIn(...args: unknown[]): unknown {
+    if (wantsBuilder(args))
+      return new MutateInBuilder((specs) => mutateIn(this.operations, args[0], specs, args[1]));
+    return bridge(args, (key, specs, options) => mutateIn(this.operations, key, specs, options));
+  }
+
+  /** Runs a SQL++ or view query and gives its rows. The callback gets the metadata too. */
+  query<Row = unknown>(query: Query, params?: QueryParameters): Promise<Row[]>;
+  query<Row = unknown>(
+    query: Query,
+    ...rest: Trailing<QueryParameters, (error: CallbackError, rows: Row[], meta: QueryMeta) => void>
+  ): void;
+  query(...args: unknown[]): unknown {
+    return bridge(args, (query, params) => runQuery(this, query, params), {
+      promise: ({ results }) => results,
+      callback: ({ results, meta }) => [null, results, meta],
+    });
+  }
+
+  /** Flush and design documents. */
+  manager(): BucketManager {
+    return new BucketManager(this.bucket, clusterOf(this.collection));
+  }
+
+  /** Gives SDK 4's report on reaching these services. Default: the SDK's choice. */
+  ping(services?: readonly Service[]): Promise<PingResult>;
+  ping(...rest: Trailing<readonly Service[], Callback<PingResult>>): void;
+  ping(...args: unknown[]): unknown {
+    return bridge(args, (services) => {
+      const names = optional('services', services, checkArray)?.map((service) =>
+        checkService('each service', service),
+      );
+      return this.bucket.ping({
+        serviceTypes: names?.map((name) => (RENAMED_SERVICES[name] ?? name) as SdkServiceType),
+      });
+    });
+  }
+
+  /** Gives SDK 4's report on the open connections, without sending anything. */
+  diagnostics(): Promise<DiagnosticsResult>;
+  diagnostics(callback: Callback<DiagnosticsResult>): void;
+  diagnostics(...args: unknown[]): unknown {
+    return bridge(args, () => clusterOf(this.collection).diagnostics());
+  }
+
+  /** Closes the whole cluster connection, since SDK 4 cannot close one bucket. */
+  disconnect(): Promise<void>;
+  disconnect(callback: Callback<void>): void;
+  disconnect(...args: unknown[]): unknown {
+    return bridge(args, () => clusterOf(this.collection).close());
+  }
+
+  /** Sets this driver's transcoder from SDK 2's two functions. One that is left out is the cluster's again. */
+  setTranscoder<T>(
+    encoder?: ((value: T) => TranscoderDocument) | null,
+    decoder?: ((document: TranscoderDocument) => T) | null,
+  ): Promise<void>;
+  setTranscoder<T>(
+    encoder: ((value: T) => TranscoderDocument) | null,
+    decoder: ((document: TranscoderDocument) => T) | null,
+    callback: Callback<void>,
+  ): void;
+  setTranscoder(encoder?: unknown, decoder?: unknown, callback?: unknown): unknown {
+    return bridge([callback], () => {
+      const encode = optional('encoder', encoder, checkFunction);
+      const decode = optional('decoder', decoder, checkFunction);
+      const fallback = transcoderOf(this.collection);
+      this.operations.transcoder = {
+        encode(value) {
+          if (!encode) return fallback.encode(value);
+          const document = encode(value) as TranscoderDocument;
+          return [document.value, document.flags];
+        },
+        decode: (value, flags): unknown =>
+          decode ? decode({ value, flags }) : fallback.decode(value, flags),
+      };
+      return Promise.resolve();
+    });
+  }
+
+  /** Does nothing: SDK 4 finds the query nodes by itself. */
+  enableN1ql(hosts?: string | readonly string[]): Promise<void>;
+  enableN1ql(hosts: string | readonly string[], callback: Callback<void>): void;
+  enableN1ql(...args: unknown[]): unknown {
+    return bridge(typeof args[0] === 'function' ? args : args.slice(1), () => Promise.resolve());
+  }
+
+  /** Does nothing: SDK 4 prepares a statement again when its plan has gone stale. */
+  invalidateQueryCache(): Promise<void>;
+  invalidateQueryCache(callback: Callback<void>): void;
+  invalidateQueryCache(...args: unknown[]): unknown {
+    return bridge(args, () => Promise.resolve());
+  }
+}
+
+const wantsBuilder = ([, second, third]: unknown[]): boolean =>
+  third === undefined && (second == null || (typeof second === 'object' && !Array.isArray(second)));

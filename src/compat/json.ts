@@ -1,0 +1,37 @@
+import { outOfRange, wrongType } from '../core/checks';
+
+/** The JSON text of a value that must have one. The SDK would send nothing in its place. */
+export function toJson(name: string, value: unknown): string {
+  const text = JSON.stringify(value) as string | undefined;
+  if (text === undefined) throw wrongType(name, 'a JSON value', value);
+  return text;
+}
+
+/** A copy made of plain JSON. The SDK's native parser aborts the process on half a surrogate pair. */
+export function plainJson(name: string, value: unknown): unknown {
+  return JSON.parse(toJson(name, value), (key, member: unknown) => {
+    if (key.isWellFormed() && (typeof member !== 'string' || member.isWellFormed())) return member;
+    throw outOfRange(name, 'free of lone surrogates', key.isWellFormed() ? member : key);
+  });
+}
+
+/** The source text of each item of a JSON array, or `undefined` if the text is anything else. */
+export function splitArray(source: string): string[] | undefined {
+  try {
+    if (!Array.isArray(JSON.parse(source))) return undefined;
+  } catch {
+    return undefined;
+  }
+  const items: string[] = [];
+  let depth = 0;
+  let start = source.indexOf('[') + 1;
+  for (const { 0: token, index } of source.matchAll(/"[^"\\]*(?:\\.[^"\\]*)*"|[[\]{},]/g)) {
+    if (token === '[' || token === '{') depth++;
+    if (token === ']' || token === '}') depth--;
+    if (depth === 0 || (depth === 1 && token === ',')) {
+      items.push(source.slice(start, index).trim());
+      start = index + 1;
+    }
+  }
+  return items.filter((item) => item !== '');
+}

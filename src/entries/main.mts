@@ -1,0 +1,4 @@
+import Driver from './main.js';
+
+export * from '../index.js';
+export default Driver;
