@@ -151,7 +151,8 @@ export class Driver extends StructureDriver {
       const names = optional('services', services, checkArray)?.map((service) =>
         checkService('each service', service),
       );
-      return this.bucket.ping({
+      // A bucket's own ping would reach only the key-value service.
+      return clusterOf(this.collection).ping({
         serviceTypes: names?.map((name) => (RENAMED_SERVICES[name] ?? name) as SdkServiceType),
       });
     });

@@ -70,7 +70,14 @@ export class Connection {
       return;
     }
     const { key, durabilityLevel = 0 } = decoded;
-    const request = { op, key, cas: frame.cas, durabilityLevel, client: this.#session.client };
+    const request = {
+      op,
+      key,
+      value: frame.value,
+      cas: frame.cas,
+      durabilityLevel,
+      client: this.#session.client,
+    };
     this.node.traffic.arrived(op);
     const effect = this.node.faults.effectOn(request) ?? NO_FAULT;
     if (effect.delay === undefined) return this.#serve(decoded, request, effect);

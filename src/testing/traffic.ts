@@ -4,6 +4,8 @@ import type { Operation } from './protocol';
 export interface Request {
   op: Operation;
   key: string;
+  /** The bytes after the key. */
+  value: Buffer;
   /** The guard that it carries; `0n` for none. */
   cas: bigint;
   /** 0 for none. */
