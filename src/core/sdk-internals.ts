@@ -53,9 +53,9 @@ export function casBefore(cas: Cas): Cas {
   return new NativeCas(String(BigInt.asUintN(64, BigInt(cas.toString()) - 1n || -2n)));
 }
 
-/** Whether `exists` met a deleted or expired document. For a key that never was, it gives a CAS of zero. */
-export const isTombstone = ({ exists, cas }: { exists: boolean; cas?: Cas }): boolean =>
-  !exists && cas === undefined;
+/** `exists` gives a CAS of zero for a key that the server has no trace of, and none for a deleted or expired one. */
+export const neverExisted = ({ exists, cas }: { exists: boolean; cas?: Cas }): boolean =>
+  !exists && cas !== undefined;
 
 /** The native layer trusts the fields of a `LookupInSpec` or `MutateInSpec`, whichever SDK copy made it. */
 export function isSpec(value: unknown, kind: 'lookup' | 'mutation'): boolean {

@@ -244,6 +244,12 @@ serverTest('an insert that was applied and then removed is not applied again', a
   assert.equal(await db.read(key), undefined);
 });
 
+serverTest('an insert is not resent onto a document that could be removed just ahead of it', async () => {
+  db.server.fault({ op: 'insert', disconnect: 'after' });
+  await assert.rejects(driver().atomic(db.key(), add), Driver.AmbiguousWriteError);
+  assert.equal(db.requests().insert, 1);
+});
+
 serverTest('a write whose polling for durability failed is ambiguous, not refused', async () => {
   const key = await db.seed(1);
   const error = await failure(driver().atomic(key, add, { saveOptions: { replicate_to: 1 } }));

@@ -4,26 +4,26 @@ import { VERBATIM, type Encoded } from '../../core/encoding';
 import { AmbiguousWriteError, StewardError } from '../../core/errors';
 import type { CheckedWrite } from '../../core/options';
 import { backoff } from '../../core/retry';
-import { isTombstone } from '../../core/sdk-internals';
+import { neverExisted } from '../../core/sdk-internals';
 import type { Operations } from '../operations';
 import type { WriteResult } from '../types';
 
 /**
- * An insert is guarded by absence alone. If the first send was applied and the document has been removed
- * since, a second would apply the transform twice. A tombstone is the trace of that.
+ * An insert is guarded by absence alone. If the first send was applied and the document is removed before
+ * a second arrives, that would apply the transform twice. So resend only while the key shows no trace of a write.
  */
-async function refuseIfRemoved(
+async function refuseIfEverCreated(
   { collection }: Operations,
   key: string,
   { timeout }: CheckedWrite,
 ): Promise<void> {
   try {
-    if (!isTombstone(await collection.exists(key, { timeout }))) return;
+    if (neverExisted(await collection.exists(key, { timeout }))) return;
   } catch (error) {
     if (isUnsupported(error)) return;
     throw error;
   }
-  throw new StewardError('the key was removed at some time, perhaps after the first send');
+  throw new StewardError('the key has been written, perhaps by the first send');
 }
 
 /**
@@ -50,7 +50,7 @@ export async function commit(
     if (!value) return await persistent.remove(key, options);
     if (options.cas) return await persistent.store('replace', key, value, options);
     const insert = async (own: CheckedWrite, inDoubt: boolean): Promise<MutationResult> => {
-      if (inDoubt) await refuseIfRemoved(operations, key, options);
+      if (inDoubt) await refuseIfEverCreated(operations, key, options);
       return operations.collection.insert(key, value, { ...own, transcoder: VERBATIM });
     };
     const { cas, token } = await persistent.send('insert', key, 'guarded', options, insert);

@@ -1,0 +1,23 @@
+const { assert, serverTest } = require('../helpers');
+
+const seed = Number(process.env.SEED ?? 1);
+
+for (const [name, total, outcomes] of [
+  [
+    'leases',
+    1500,
+    ['confirmed', 'cancelled', 'abandoned', 'CollisionError', 'ExpiredError', 'StoreError', 'withOrphans'],
+  ],
+  ['atomic', 5000, ['succeeded', 'AmbiguousWriteError', 'ContentionError', 'EvalError', 'TypeError']],
+]) {
+  serverTest(
+    `the ${name} simulation keeps its invariants and reaches every outcome (SEED=${seed})`,
+    async () => {
+      const counts = await require(`./${name}`)(seed, total);
+      assert.deepEqual(
+        outcomes.filter((outcome) => !counts[outcome]),
+        [],
+      );
+    },
+  );
+}
