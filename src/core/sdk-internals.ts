@@ -7,6 +7,7 @@ import {
   type GetResult,
   type Transcoder,
 } from 'couchbase';
+import { endianness } from 'node:os';
 import { hasMethods } from './checks';
 
 /** The SDK's CAS: an opaque version, with `toString()` for its decimal form. */
@@ -47,10 +48,16 @@ export const isDefaultCollection = (collection: Collection): boolean =>
 export const takesDates = (collection: Collection): boolean =>
   inside(collection).cluster?._tracingConfig !== undefined;
 
+/** A CAS in decimal, `'0'` if there is none. Reading its bytes is several times quicker than its `toString`. */
+export function digitsOf(cas: Cas | undefined): string {
+  const raw = (cas as { raw?: unknown } | undefined)?.raw;
+  return Buffer.isBuffer(raw) && endianness() === 'LE' ? raw.readBigUInt64LE().toString() : String(cas ?? 0);
+}
+
 /** The SDK's CAS for the version just before `cas`, which no later version of the document can have. */
 export function casBefore(cas: Cas): Cas {
   const NativeCas = cas.constructor as new (digits: string) => Cas;
-  return new NativeCas(String(BigInt.asUintN(64, BigInt(cas.toString()) - 1n || -2n)));
+  return new NativeCas(String(BigInt.asUintN(64, BigInt(digitsOf(cas)) - 1n || -2n)));
 }
 
 /** `exists` gives a CAS of zero for a key that the server has no trace of, and none for a deleted or expired one. */

@@ -4,7 +4,7 @@ import { isConflict, isMiss, isTemporary, isUnretrievable } from '../core/classi
 import { checkSize, encode, VERBATIM, type Encoded } from '../core/encoding';
 import { isDurable, type CheckedRead, type CheckedWrite } from '../core/options';
 import { backoff, retry } from '../core/retry';
-import { isDefaultCollection, takesDates, transcoderOf, type Cas } from '../core/sdk-internals';
+import { digitsOf, isDefaultCollection, takesDates, transcoderOf, type Cas } from '../core/sdk-internals';
 import { send, type Repeat, type Resend } from '../core/send';
 import type { DriverConfig, ReadResult, StoredResult, WriteResult } from './types';
 
@@ -14,7 +14,7 @@ const MAX_TEMPORARY_WAIT = 1000;
 const LOCKED_CAS = '18446744073709551615';
 
 /** Readers of a locked document get this in place of its CAS. */
-export const isLockedCas = (cas: Cas): boolean => cas.toString() === LOCKED_CAS;
+export const isLockedCas = (cas: Cas): boolean => digitsOf(cas) === LOCKED_CAS;
 
 export function missIsFine(error: unknown): undefined {
   if (isMiss(error)) return undefined;
@@ -44,16 +44,15 @@ export class Operations {
     readonly config: DriverConfig,
     /** Replaces the policy of `retryTemporaryErrors`; `null` sends once. */
     private readonly policy?: Resend | null,
+    parent?: Operations,
   ) {
-    this.transcoder = transcoderOf(collection);
-    this.#maxKeyBytes = isDefaultCollection(collection) ? 250 : 246;
+    this.transcoder = parent ? parent.transcoder : transcoderOf(collection);
+    this.#maxKeyBytes = parent ? parent.#maxKeyBytes : isDefaultCollection(collection) ? 250 : 246;
   }
 
   /** The same requests under another policy for sending again. */
   using(policy: Resend | null): Operations {
-    const operations = new Operations(this.collection, this.config, policy);
-    operations.transcoder = this.transcoder;
-    return operations;
+    return new Operations(this.collection, this.config, policy, this);
   }
 
   /** The same requests, with the waits between retries cut short by `signal`. */
@@ -183,7 +182,7 @@ export class Operations {
   #touchDurably(key: string, options: CheckedWrite): Promise<WriteResult> {
     const rewrite = async (): Promise<WriteResult> => {
       const { value, cas } = await this.get<Encoded>(key, { timeout: options.timeout, transcoder: VERBATIM });
-      return this.store('replace', key, value, { ...options, cas: cas.toString() });
+      return this.store('replace', key, value, { ...options, cas: digitsOf(cas) });
     };
     return retry(rewrite, (error, attempts) =>
       isConflict(error) && !isMiss(error) && attempts < 20 ? backoff(attempts, 1, 50) : undefined,

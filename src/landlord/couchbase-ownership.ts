@@ -16,11 +16,11 @@ export const toSeconds = (ttl: number): number => Math.ceil(ttl / 1000);
 export class CouchbaseOwnership implements Ownership {
   readonly ttlResolution = 1000;
   readonly #operations: Operations;
-  readonly #settings: OwnershipSettings;
+  readonly #settings: OwnershipSettings & Context;
 
   constructor(operations: Operations, settings: OwnershipSettings) {
     this.#operations = operations;
-    this.#settings = settings;
+    this.#settings = { ...settings, operations: operations.using(null) };
   }
 
   snapshot(key: string, value: unknown): unknown {
@@ -61,8 +61,7 @@ export class CouchbaseOwnership implements Ownership {
   }
 
   #hold(claims: ReadonlyMap<string, Claim>): HeldKey[] {
-    const context = { ...this.#settings, operations: this.#operations.using(null) };
-    return [...claims].map(([key, claim]) => new HeldKey(context, key, claim));
+    return [...claims].map(([key, claim]) => new HeldKey(this.#settings, key, claim));
   }
 
   async #each(keys: HeldKey[], step: (key: HeldKey) => Promise<void>): Promise<Map<HeldKey, Error>> {

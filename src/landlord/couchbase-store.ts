@@ -12,6 +12,7 @@ import {
 } from '../core/checks';
 import { isTaken, mayHaveApplied } from '../core/classify';
 import { writeOptions, type CheckedWrite } from '../core/options';
+import { digitsOf } from '../core/sdk-internals';
 import { KeyValueDriver } from '../driver/driver';
 import type { DriverOptions, DurabilityOptions, Key, WriteResult } from '../driver/types';
 import { CouchbaseOwnership, toSeconds } from './couchbase-ownership';
@@ -49,7 +50,7 @@ const keyList = (keys: unknown): string[] =>
   [...checkArray('keys', keys instanceof Set ? [...keys] : keys)] as string[];
 const expiryOf = (options: unknown): number => toSeconds(checkTtl('ttl', checkOptions(options).ttl));
 const etagOf = (result?: WriteResult): string | undefined => {
-  const etag = result?.cas?.toString();
+  const etag = digitsOf(result?.cas);
   return etag === '0' ? undefined : etag;
 };
 

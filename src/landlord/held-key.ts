@@ -12,7 +12,7 @@ import { VERBATIM, type Encoded } from '../core/encoding';
 import { StewardError } from '../core/errors';
 import type { CheckedWrite } from '../core/options';
 import { backoff, retry } from '../core/retry';
-import { kvTimeoutOf, type Cas } from '../core/sdk-internals';
+import { digitsOf, kvTimeoutOf, type Cas } from '../core/sdk-internals';
 import { isLockedCas, missIsFine, type Operations } from '../driver/operations';
 import type { Claim } from './store';
 
@@ -73,7 +73,7 @@ export class HeldKey {
       const { cas } = await this.#guarded((cas) =>
         this.#tracked(operations.store('replace', this.#id, this.#value, { ...write, expiry, cas })),
       );
-      this.etag = cas.toString();
+      this.etag = digitsOf(cas);
       this.isUnsure = false;
     });
   }
@@ -95,7 +95,7 @@ export class HeldKey {
   async #check(): Promise<void> {
     const cas = await this.#read();
     if (isLockedCas(cas)) return;
-    if (cas.toString() !== this.etag) throw new NotOurs();
+    if (digitsOf(cas) !== this.etag) throw new NotOurs();
     this.#checked = true;
   }
 
@@ -109,8 +109,8 @@ export class HeldKey {
     if (!result) throw new NotOurs();
     this.wasTouched = true;
     // Some servers answer a touch with a CAS of zero, which would turn a later remove into an unguarded one.
-    const cas = String(result.cas ?? 0) === '0' ? await this.#casAfterTouch() : result.cas;
-    if (cas) this.etag = cas.toString();
+    const cas = digitsOf(result.cas) === '0' ? await this.#casAfterTouch() : result.cas;
+    if (cas) this.etag = digitsOf(cas);
     else this.isUnsure = true;
   }
 
@@ -144,7 +144,7 @@ export class HeldKey {
       // The document may be ours at a version that we never learnt, or a rival's with the same bytes.
       const cas = await this.#read();
       if (!this.context.uniqueValues || isLocked(error) || isLockedCas(cas)) throw error;
-      this.etag = cas.toString();
+      this.etag = digitsOf(cas);
       return write(this.etag);
     }
   }

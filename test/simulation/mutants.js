@@ -13,7 +13,7 @@ const ROUND = 'driver/atomic/round.js';
 
 // prettier-ignore
 const MUTANTS = {
-  'the CAS check before touch':        [LEASES, KEY, 'cas.toString() !== this.etag', 'false'],
+  'the CAS check before touch':        [LEASES, KEY, '(0, sdk_internals_1.digitsOf)(cas) !== this.etag', 'false'],
   'the margin at the touch':           [LEASES, KEY, 'this.#checked && this.hasMargin', 'this.#checked'],
   'the wall clock':                    [LEASES, 'landlord/reservation.js', 'Date.now() - wall', '0'],
   'the CAS on replace':                [LEASES, KEY, '{ ...write, expiry, cas }', '{ ...write, expiry }'],
@@ -23,7 +23,7 @@ const MUTANTS = {
   'the memory of unknown writes':      [LEASES, KEY, 'this.isUnsure ||=', 'void'],
   'the check before a second touch':   [FAULTS, KEY, 'await this.#check();', 'this.#checked = true;'],
   'the check before a rollback':       [FAULTS, 'landlord/couchbase-ownership.js', 'key.wasTouched', 'false'],
-  'the refusal of a zero CAS':         [FAULTS, KEY, "String(result.cas ?? 0) === '0'", 'false'],
+  'the refusal of a zero CAS':         [FAULTS, KEY, "=== '0'", '=== false'],
   'the CAS on atomic’s write':         [ATOMIC, 'driver/atomic/commit.js', "store('replace', key, value, options)", "store('replace', key, value, { ...options, cas: undefined })"],
   'doubt after an unknown write':      [ATOMIC, 'core/send.js', "repeat === 'guarded'", 'false'],
   'the tombstone check':               [ATOMIC, 'driver/atomic/commit.js', 'await refuseIfEverCreated', 'void '],

@@ -1,7 +1,8 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Encoded } from '../../core/encoding';
 import { ContentionError } from '../../core/errors';
-import { onAbort, startTimer } from '../../core/waiting';
+import { onAbort } from '../../core/waiting';
+import type { Deadlines } from './deadlines';
 import type { Plan } from './plan';
 import { runTransform, type Outcome } from './transform';
 
@@ -9,8 +10,7 @@ import { runTransform, type Outcome } from './transform';
 export interface Owner {
   readonly key: string;
   ended(call: Call): void;
-  /** A transform was given up after blocking the queue for this long. */
-  stalled(milliseconds: number): void;
+  readonly deadlines: Deadlines;
 }
 
 /** One `atomic` call from its start to its answer: its transform, attempts, deadline and signal. */
@@ -21,11 +21,11 @@ export class Call {
   alone = false;
   /** The attempts lost to conflicts. */
   conflicts = 0;
+  /** On the `performance.now()` clock. With `atomicRetryTimes` there is one only during an attempt. */
   deadline = Infinity;
 
   #resolve!: (result: unknown) => void;
   #reject!: (error: unknown) => void;
-  #timer?: NodeJS.Timeout;
   #cause: unknown;
   /** While its outcome waits for a write, only that write may end the call. */
   #held = false;
@@ -47,12 +47,17 @@ export class Call {
       this.#reject = reject;
     });
     this.#stopListening = onAbort(plan.signal, () => this.#interrupt(plan.signal?.reason));
-    if (plan.atomicRetryTimes === undefined) this.#expireIn(plan.atomicTimeout);
+    if (plan.atomicRetryTimes === undefined) this.#startClock();
   }
 
   /** Past its deadline or aborted, and only waiting for its write. */
   get impatient(): boolean {
-    return this.#interruption !== undefined;
+    return this.#interruption !== undefined || performance.now() >= this.deadline;
+  }
+
+  /** When its transform began, if that has not settled yet. */
+  get runningSince(): number | undefined {
+    return this.#running?.since;
   }
 
   /**
@@ -65,7 +70,7 @@ export class Call {
     if (last && this.#running) {
       return Promise.resolve(last.outcome).then(() => (this.ended ? undefined : this.apply(input)));
     }
-    if (this.plan.atomicRetryTimes !== undefined) this.#expireIn(this.plan.atomicTimeout);
+    if (this.plan.atomicRetryTimes !== undefined) this.#startClock();
     const outcome = this.#context.runInAsyncScope(runTransform, undefined, this.transform, input, this.plan);
     this.#last = { input, outcome: outcome instanceof Promise ? this.#watch(outcome) : outcome };
     return this.#last.outcome;
@@ -74,6 +79,7 @@ export class Call {
   #watch(outcome: Promise<Outcome>): Promise<Outcome | undefined> {
     return new Promise((resolve) => {
       if (this.ended) return resolve(undefined);
+      this.owner.deadlines.watch();
       this.#running = { since: performance.now(), abandon: () => resolve(undefined) };
       void outcome.then((settled) => {
         this.#running = undefined;
@@ -100,16 +106,19 @@ export class Call {
     this.release();
     const { atomicRetryTimes } = this.plan;
     if (atomicRetryTimes === undefined) return;
-    if (!this.#running) clearTimeout(this.#timer);
+    if (!this.#running) this.deadline = Infinity;
     if (this.conflicts >= atomicRetryTimes) {
       this.fail(new ContentionError(this.owner.key, this.conflicts, 'other writers kept winning', cause));
     }
   }
 
-  /** Gives back time that another call's transform wasted. */
-  postpone(milliseconds: number): void {
-    if (this.plan.atomicRetryTimes === undefined)
-      this.#expireIn(this.deadline + milliseconds - performance.now());
+  /** Its deadline has passed. */
+  expire(): void {
+    this.deadline = Infinity;
+    const what = this.#running ? 'its transform did not settle' : 'the document stayed contended or locked';
+    const attempts = Math.max(1, this.conflicts + (this.#running ? 1 : 0));
+    const reason = `${what} within ${this.plan.atomicTimeout} ms`;
+    this.#interrupt(new ContentionError(this.owner.key, attempts, reason, this.#cause));
   }
 
   succeed(result: unknown): void {
@@ -122,17 +131,9 @@ export class Call {
     this.#reject(error);
   }
 
-  #expireIn(milliseconds: number): void {
-    clearTimeout(this.#timer);
-    this.deadline = performance.now() + milliseconds;
-    this.#timer = startTimer(milliseconds, () => {
-      const running = this.#running;
-      const what = running ? 'its transform did not settle' : 'the document stayed contended or locked';
-      const attempts = Math.max(1, this.conflicts + (running ? 1 : 0));
-      const reason = `${what} within ${this.plan.atomicTimeout} ms`;
-      this.#interrupt(new ContentionError(this.owner.key, attempts, reason, this.#cause));
-      if (running) this.owner.stalled(performance.now() - running.since);
-    });
+  #startClock(): void {
+    this.deadline = performance.now() + this.plan.atomicTimeout;
+    this.owner.deadlines.note(this.deadline);
   }
 
   #interrupt(error: unknown): void {
@@ -150,7 +151,6 @@ export class Call {
   #end(): void {
     if (this.ended) return;
     this.ended = true;
-    clearTimeout(this.#timer);
     this.#stopListening();
     this.#running?.abandon();
     this.owner.ended(this);

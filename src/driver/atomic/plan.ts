@@ -1,6 +1,7 @@
 import type { Transcoder } from 'couchbase';
 import { checkOptions, checkSignal, optional } from '../../core/checks';
 import { requestOptions, writeOptions, type CheckedWrite } from '../../core/options';
+import { kvTimeoutOf } from '../../core/sdk-internals';
 import { atomicSettings } from '../config';
 import type { Operations } from '../operations';
 
@@ -10,6 +11,8 @@ export interface Plan extends ReturnType<typeof atomicSettings> {
   timeout?: number;
   write: CheckedWrite;
   signal?: AbortSignal;
+  /** Whether the first read alone can take longer than `atomicTimeout`. */
+  readMayOutlast: boolean;
 }
 
 export function planFor(operations: Operations, given: unknown): Plan {
@@ -25,11 +28,15 @@ export function planFor(operations: Operations, given: unknown): Plan {
   write.preserveExpiry ??=
     settings.preserveExpiry && (write.expiry === undefined || options.preserveExpiry === true);
   const signal = optional('signal', options.signal, checkSignal);
+  const longestRead = operations.config.retryTemporaryErrors
+    ? Infinity
+    : request.timeout || kvTimeoutOf(operations.collection);
   return Object.assign(settings, {
     transcoder: request.transcoder ?? write.transcoder,
     timeout: request.timeout,
     write,
     signal,
+    readMayOutlast: longestRead >= settings.atomicTimeout,
   });
 }
 

@@ -3,6 +3,7 @@ import { backoff } from '../../core/retry';
 import { pause } from '../../core/waiting';
 import type { Operations } from '../operations';
 import { Call, type Owner } from './call';
+import { Deadlines } from './deadlines';
 import { canShare, planFor, type Plan } from './plan';
 import { Round, type Waiting } from './round';
 
@@ -16,6 +17,7 @@ const SHORTEST_WINDOW = 4;
 class KeyQueue implements Owner, Waiting {
   lastPlace = 0;
   readonly #calls = new Set<Call>();
+  readonly deadlines = new Deadlines(this.#calls);
   #pause?: AbortController;
 
   constructor(readonly key: string) {}
@@ -23,16 +25,14 @@ class KeyQueue implements Owner, Waiting {
   add(transform: (value: unknown) => unknown, plan: Plan): Promise<unknown> {
     const call = new Call(this, ++this.lastPlace, transform, plan);
     this.#calls.add(call);
+    if (plan.readMayOutlast) this.deadlines.watch();
     return call.answer;
   }
 
   ended(call: Call): void {
     if (this.#pause && call === this.#head) this.#pause.abort();
     this.#calls.delete(call);
-  }
-
-  stalled(milliseconds: number): void {
-    for (const call of this.#calls) call.postpone(milliseconds);
+    if (this.#calls.size === 0) this.deadlines.stop();
   }
 
   *front(plan: Plan, lastPlace: number): Iterable<Call> {
@@ -56,6 +56,7 @@ class KeyQueue implements Owner, Waiting {
     for (let head = this.#head; head; head = this.#head) {
       const won = await new Round(operations, this, head.plan).run(window);
       window = won ? Math.min(window * 2, LONGEST_WINDOW) : Math.max(window / 4, SHORTEST_WINDOW);
+      if (this.#calls.size) this.deadlines.watch();
       if (!won) await this.#backOff();
     }
     onIdle();

@@ -10,7 +10,7 @@ import {
 import { VERBATIM, type Encoded } from '../../core/encoding';
 import { log } from '../../core/log';
 import { backoff } from '../../core/retry';
-import { casBefore } from '../../core/sdk-internals';
+import { casBefore, digitsOf } from '../../core/sdk-internals';
 import { within } from '../../core/waiting';
 import { isLockedCas, missIsFine, type Operations } from '../operations';
 import type { ReadResult, WriteResult } from '../types';
@@ -154,7 +154,7 @@ export class Round {
 
     let result: WriteResult;
     try {
-      const options = { ...this.plan.write, cas: readCas?.toString() };
+      const options = { ...this.plan.write, cas: readCas && digitsOf(readCas) };
       result = await commit(this.operations, key, this.#value, options, () =>
         writers.some(({ call }) => !call.impatient),
       );
@@ -192,7 +192,7 @@ export class Round {
         : undefined;
     await this.operations
       .using({ after })
-      .unlock(key, String(this.#stored?.cas), { timeout: this.plan.timeout })
+      .unlock(key, digitsOf(this.#stored?.cas), { timeout: this.plan.timeout })
       .catch((error: unknown) => log('atomic %j: not unlocked, %s', key, errorName(error)));
   }
 }

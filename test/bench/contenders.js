@@ -1,0 +1,110 @@
+// Each takes the context and its parameters, and gives the function to time.
+const { setTimeout: sleep } = require('node:timers/promises');
+const Driver = require('couchbase-steward');
+
+const times = (length, make) => Array.from({ length }, (_, index) => make(index));
+const add = (value) => ({ action: 'upsert', value: value + 1 });
+const DOCUMENT = { type: 'user', name: 'a typical small document', tags: ['a', 'b'], visits: 12 };
+
+/** The loop that people write by hand. */
+async function casLoop(collection, key, waitAfter) {
+  for (let attempt = 1; ; attempt++) {
+    const { content, cas } = await collection.get(key);
+    try {
+      return await collection.replace(key, content + 1, { cas });
+    } catch (error) {
+      if (error.name !== 'CasMismatchError') throw error;
+      if (waitAfter) await sleep(waitAfter(attempt));
+    }
+  }
+}
+
+const INCREMENTS = {
+  loop:
+    ({ collection }, key) =>
+    () =>
+      casLoop(collection, key),
+  jitter:
+    ({ collection }, key) =>
+    () =>
+      casLoop(collection, key, (attempt) => Math.random() * Math.min(2 ** attempt, 500)),
+  mutex({ collection }, key) {
+    let last = Promise.resolve();
+    return () => (last = last.then(() => casLoop(collection, key)));
+  },
+  steward:
+    ({ driver }, key) =>
+    () =>
+      driver.atomic(key, add),
+};
+
+const repeated = (count, step) => async () => {
+  for (let n = 0; n < count; n++) await step();
+};
+
+module.exports = {
+  async seed({ driver, prefix }, { count }) {
+    await driver.upsertMany(new Map(times(count, (n) => [`${prefix}hit${n}`, DOCUMENT])), { expiry: 3600 });
+    await driver.upsert(`${prefix}counter`, 0);
+    return () => {};
+  },
+
+  burst(context, { by }) {
+    const increment = INCREMENTS[by](context, `${context.prefix}counter`);
+    return () => Promise.all(times(100, increment)).then(() => {});
+  },
+
+  /** 100 callers for five seconds. Calls that are still open then are waited for, but not counted as done. */
+  sustained(context, { by }) {
+    const increment = INCREMENTS[by](context, `${context.prefix}counter`);
+    return async () => {
+      const result = { done: 0, failed: 0, latencies: [] };
+      const end = performance.now() + 5000;
+      const caller = async () => {
+        for (let start; (start = performance.now()) < end; result.latencies.push(performance.now() - start)) {
+          await increment().then(
+            () => (result.done += performance.now() < end ? 1 : 0),
+            () => result.failed++,
+          );
+        }
+      };
+      await Promise.all(times(100, caller));
+      return result;
+    };
+  },
+
+  single({ collection, driver, prefix }, { call, by, count }) {
+    const [target, hit, counter] = [by === 'sdk' ? collection : driver, `${prefix}hit0`, `${prefix}counter`];
+    const calls = {
+      get: () => target.get(hit),
+      upsert: () => target.upsert(hit, DOCUMENT),
+      atomic: () => (by === 'sdk' ? casLoop(collection, counter) : driver.atomic(counter, add)),
+    };
+    return repeated(count, calls[call]);
+  },
+
+  bulk({ collection, driver, prefix }, { kind, count, by, concurrency }) {
+    const keys = times(count, (n) => `${prefix}${kind}${n}`);
+    const miss = (error) => (error.name === 'DocumentNotFoundError' ? undefined : Promise.reject(error));
+    // With the default timeout, the plain SDK cannot finish the large case at all.
+    const patient = { timeout: 600_000 };
+    return async () => {
+      const results = await (by === 'sdk'
+        ? Promise.all(keys.map((key) => collection.get(key, patient).catch(miss)))
+        : driver.get(keys, { concurrency }));
+      if (results.filter(Boolean).length !== (kind === 'hit' ? count : 0))
+        throw new Error('wrong number of hits');
+    };
+  },
+
+  lease({ collection, prefix }, { by, count }) {
+    const landlord = by !== 'sdk' && new Driver.Landlord({ store: collection, confirmBy: by });
+    let serial = 0;
+    return repeated(count, async () => {
+      const keys = times(3, () => `${prefix}${by}${serial++}`);
+      if (landlord) return (await landlord.lease(new Map(keys.map((key) => [key, DOCUMENT])))).confirm();
+      await Promise.all(keys.map((key) => collection.insert(key, DOCUMENT, { expiry: 5 })));
+      await Promise.all(keys.map((key) => collection.touch(key, 0)));
+    });
+  },
+};

@@ -1,0 +1,24 @@
+// A process that hosts one contender or several. Each message asks for one timed run of one of them.
+const Driver = require('couchbase-steward');
+const { connect } = require('../helpers/connect');
+const contenders = require('./contenders');
+
+async function main({ target, prefix, name, parameterSets, warmUp }) {
+  const quiet = { tracingConfig: { enableTracing: false }, metricsConfig: { enableMetrics: false } };
+  const { cluster, collection } = await connect(target, parameterSets[0].quiet ? quiet : {});
+  const context = { collection, driver: Driver.create(collection), prefix };
+  const runs = await Promise.all(parameterSets.map((parameters) => contenders[name](context, parameters)));
+  // The same time for each, since a count of runs would leave a quick contender unoptimised.
+  for (const run of runs) {
+    for (const end = performance.now() + warmUp; performance.now() < end;) await run();
+  }
+  process.on('disconnect', () => cluster.close());
+  process.on('message', async (index) => {
+    const start = performance.now();
+    const result = await runs[index]();
+    process.send({ ms: performance.now() - start, megabytes: process.resourceUsage().maxRSS / 1024, result });
+  });
+  process.send({});
+}
+
+process.once('message', main);
