@@ -1,5 +1,6 @@
 /** The one place that reads meaning into SDK errors. It goes by name: the app may hold another copy of the SDK. */
 import { errors } from './codes';
+import { StewardError } from './errors';
 
 interface SdkError {
   name?: unknown;
@@ -143,6 +144,14 @@ export const isKeyNotFound = (error: unknown): boolean =>
 
 export const isTemporaryError = (error: unknown): boolean =>
   isTemporary(error) || fields(error).code === errors.temporaryError;
+
+const isOverwhelmed = named('ContentionError', 'ServiceNotAvailableError');
+
+/** Looks through our own errors to what caused them. */
+export const isUnavailableError = (error: unknown): boolean =>
+  isTransient(error) ||
+  isOverwhelmed(error) ||
+  (error instanceof StewardError && isUnavailableError(error.cause));
 
 /** For logs, where an error's message could quote a document. */
 export const errorName = (error: unknown): unknown => fields(error).name;

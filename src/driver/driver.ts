@@ -11,7 +11,7 @@ import {
   optional,
   wrongType,
 } from '../core/checks';
-import { isKeyNotFound, isTemporaryError } from '../core/classify';
+import { isKeyNotFound, isTemporaryError, isUnavailableError } from '../core/classify';
 import { readOptions, requestOptions, writeOptions } from '../core/options';
 import { bucketOf } from '../core/sdk-internals';
 import { Atomic } from './atomic/queue';
@@ -68,6 +68,11 @@ export class KeyValueDriver {
   /** Whether the server was busy or the document locked, or this is an error with SDK 2's code 11. */
   static isTemporaryError(this: void, error: unknown): boolean {
     return isTemporaryError(error);
+  }
+
+  /** Whether the database was away, slow, busy or contended: what a service answers with 503. A write may have landed. */
+  static isUnavailableError(this: void, error: unknown): boolean {
+    return isUnavailableError(error);
   }
 
   /** The actions that an `atomic` transform can return. */

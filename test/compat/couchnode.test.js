@@ -29,10 +29,10 @@ const FIELDS = {
 };
 
 const STYLES = {
-  awaited: (method, ...args) =>
-    wrap(db.bucket)
-      [method](...args)
-      .catch((error) => ({ ...error, results: error.results, error })),
+  awaited(method, ...args) {
+    const reply = wrap(db.bucket)[method](...args);
+    return reply.catch((error) => ({ ...error, results: error.results, error }));
+  },
   async callback(method, ...args) {
     const [error, ...values] = await callbackArguments(wrap(db.bucket), method, ...args);
     const fields = method === 'upsert' && args[1]?.cas ? ['cas', 'misses'] : FIELDS[method];

@@ -210,3 +210,36 @@ test('the predicates take SDK 4 errors and SDK 2 codes, and nothing else', async
     assert.deepEqual([isKeyNotFound(other), isTemporaryError(other)], [false, false]);
   }
 });
+
+serverTest(
+  'isUnavailableError sees an outage through our own errors, and no outage in a refusal',
+  async () => {
+    const [landlord, taken] = [
+      new Driver.Landlord({ store: db.collection, timeout: SHORT }),
+      await db.seed(1),
+    ];
+    const refusals = [
+      driver().insert(taken, 1),
+      driver().touch(db.key(), 1),
+      landlord.lease({ [taken]: 1 }),
+      driver().get({}),
+    ];
+    assert.deepEqual((await Promise.all(refusals.map(failure))).map(Driver.isUnavailableError), [
+      false,
+      false,
+      false,
+      false,
+    ]);
+    db.server.fault({ lose: 'request', times: 3 });
+    const outages = [
+      driver().get(taken, { timeout: SHORT }),
+      driver().get([taken], { timeout: SHORT }),
+      landlord.lease({ [taken]: 1 }),
+    ];
+    assert.deepEqual((await Promise.all(outages.map(failure))).map(Driver.isUnavailableError), [
+      true,
+      true,
+      true,
+    ]);
+  },
+);

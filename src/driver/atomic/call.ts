@@ -115,8 +115,8 @@ export class Call {
   /** Its deadline has passed. */
   expire(): void {
     this.deadline = Infinity;
-    const what = this.#running ? 'its transform did not settle' : 'the document stayed contended or locked';
-    const attempts = Math.max(1, this.conflicts + (this.#running ? 1 : 0));
+    const what = this.#running ? 'its transform did not settle' : 'no attempt got through';
+    const attempts = Math.max(1, this.conflicts + (this.#running || this.#held ? 1 : 0));
     const reason = `${what} within ${this.plan.atomicTimeout} ms`;
     this.#interrupt(new ContentionError(this.owner.key, attempts, reason, this.#cause));
   }

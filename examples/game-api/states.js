@@ -1,0 +1,27 @@
+const { HttpError } = require('./input');
+
+const keyOf = (uid) => `user::${uid}::state`;
+// Through a Map, a state named __proto__ is just a name.
+const statesOf = (document) => new Map(Object.entries(document?.states ?? {}));
+
+module.exports = (driver) => ({
+  async get(uid, name) {
+    const state = statesOf((await driver.get(keyOf(uid)))?.value).get(name);
+    if (!state) throw new HttpError(404, 'no such state');
+    return state;
+  },
+
+  async save(uid, name, previousVersion, data) {
+    const state = { version: previousVersion + 1, data };
+    await driver.atomic(keyOf(uid), (document) => {
+      const states = statesOf(document);
+      const version = states.get(name)?.version ?? 0;
+      if (version !== previousVersion) throw new HttpError(409, `the state is at version ${version}`);
+      return {
+        action: 'upsert',
+        value: { type: 'state', uid, states: Object.fromEntries(states.set(name, state)) },
+      };
+    });
+    return state;
+  },
+});
