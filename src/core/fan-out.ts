@@ -45,7 +45,7 @@ export function fanOut<Item, Result>(
         outcomes.fill(outcome, next);
         next = items.length;
       }
-      // Refilling in bursts lets the SDK write many requests at once; one for one costs a fifth more.
+      // Refilling in bursts lets the SDK write many requests at once, which is measurably quicker.
       if (concurrency - inFlight >= burst) fill();
     };
     const fill = (): void => {

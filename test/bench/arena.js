@@ -20,7 +20,9 @@ class Arena {
   prefix = `steward-bench:${randomUUID().slice(0, 8)}:`;
 
   async open(latency) {
-    this.server = external ? undefined : fork(path.join(__dirname, 'server.js'), [String(latency)]);
+    this.server = external
+      ? undefined
+      : fork(path.join(__dirname, '../helpers/server-process.js'), [String(latency)]);
     this.target = external || (await reply(this.server));
     return this;
   }

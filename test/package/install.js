@@ -1,0 +1,160 @@
+// The package as it ships, installed outside the checkout. It needs the npm registry, so `npm test` leaves it out.
+const assert = require('node:assert/strict');
+const { once } = require('node:events');
+const fs = require('node:fs');
+const { createServer } = require('node:http');
+const path = require('node:path');
+const { before, test } = require('node:test');
+const { pathToFileURL } = require('node:url');
+const manifest = require('../../package.json');
+const { copyOfProject, root, run, scratch } = require('./shell');
+
+const pinned = (name) =>
+  `${name}@${JSON.parse(fs.readFileSync(path.join(root, 'node_modules', name, 'package.json'))).version}`;
+const app = scratch();
+let tarball, files;
+
+const MAIN_JOB = `
+async function main() {
+  const server = await startServer();
+  const cluster = await connect(server.connectionString, { username: server.username, password: server.password });
+  const driver = new Driver(cluster.bucket(server.bucketName));
+  await Promise.all([1, 2, 3].map(() => driver.atomic('n', (n) => ({ action: 'upsert', value: Number(n ?? 0) + 1 }))));
+  const landlord = new Landlord({ store: new CouchbaseStore({ bucket: driver }) });
+  await (await landlord.lease({ email: 1 })).confirm();
+  const collided = await landlord.lease({ email: 2 }).catch((error) => error instanceof CollisionError);
+  console.log((await wrap(driver).get('n')).results.n, collided);
+  /* more */
+  await cluster.close();
+  await server.stop();
+}
+void main();`;
+
+const IMPORTS = {
+  '{ connect }': 'couchbase',
+  Driver: 'couchbase-steward',
+  '{ CollisionError }': 'couchbase-steward',
+  Landlord: 'couchbase-steward/landlord',
+  CouchbaseStore: 'couchbase-steward/landlord-couchbase',
+  '{ wrap }': 'couchbase-steward/couchnode',
+  '{ startServer }': 'couchbase-steward/testing',
+};
+const program = (line) =>
+  Object.entries(IMPORTS)
+    .map(([names, from]) => line(names, `'${from}'`))
+    .join('\n') + MAIN_JOB;
+const COMMONJS = program((names, from) => `const ${names} = require(${from});`);
+const ESM = program((names, from) => `import ${names} from ${from};`);
+const TYPESCRIPT = `import type { Lease, ReadResult } from 'couchbase-steward';\n${ESM}`.replace(
+  '/* more */',
+  `{ await using lease: Lease<number> = await landlord.lease({ scoped: 1 }); }
+  const same: Driver = driver;
+  const gone: ReadResult<number> | undefined = await same.get<number>('scoped');
+  if (gone) throw new Error('await using left the key');
+  await new Promise((done) => driver.get<number>(['n'], (error, hits, misses) => done([error?.code, hits[0].value.toFixed(), misses.length])));
+  // @ts-expect-error: an unknown action
+  await driver.atomic<number>('n', () => ({ action: 'upsret', value: 1 })).catch(() => {});`,
+);
+
+async function runsMainJob(directory, file, source) {
+  if (source) fs.writeFileSync(path.join(directory, file), source);
+  assert.equal(await run(directory, [process.execPath, file]), '3 true\n');
+}
+
+async function install(directory, ...args) {
+  if (!fs.existsSync(path.join(directory, 'package.json')))
+    fs.writeFileSync(path.join(directory, 'package.json'), '{}');
+  await run(directory, ['npm', 'install', ...args]);
+}
+
+before(async () => {
+  await run(root, ['npm', 'pack', '--pack-destination', app]);
+  tarball = path.join(app, `${manifest.name}-${manifest.version}.tgz`);
+  files = (await run(app, ['tar', '-tzf', tarball])).trim().split('\n');
+  // The SDK's own declarations import OpenTelemetry's, and skipping their check would skip ours too.
+  await install(
+    app,
+    tarball,
+    '@opentelemetry/api@1',
+    ...['couchbase', 'typescript', '@types/node'].map(pinned),
+  );
+});
+
+test('the tarball holds the build and the manual, and nothing else', () => {
+  const wanted = /^package\/(package\.json|README\.md|LICENSE|docs\/\w+\.md|dist\/[\w/-]+\.(m?js|d\.m?ts))$/;
+  assert.deepEqual(
+    files.filter((file) => !wanted.test(file)),
+    [],
+  );
+  assert.deepEqual(
+    [Object.keys(manifest.dependencies), Object.keys(manifest.peerDependencies)],
+    [['debug'], ['couchbase']],
+  );
+});
+
+test('publint and attw are clean', async () => {
+  assert.match(await run(root, ['npx', 'publint', '--strict', '--level', 'warning', tarball]), /All good/);
+  assert.match(await run(root, ['npx', 'attw', tarball]), /No problems found/);
+});
+
+test('the main job runs from CommonJS', () => runsMainJob(app, 'job.cjs', COMMONJS));
+
+test('the main job runs from ESM', () => runsMainJob(app, 'job.mjs', ESM));
+
+test('the main job compiles under nodenext and bundler, and runs, from TypeScript', async () => {
+  const tsc = ['npx', 'tsc', '--strict', '--target', 'es2022', '--types', 'node'];
+  for (const extension of ['cts', 'mts', 'ts'])
+    fs.writeFileSync(path.join(app, `typed.${extension}`), TYPESCRIPT);
+  await run(app, [...tsc, '--module', 'nodenext', 'typed.cts', 'typed.mts']);
+  await run(app, [...tsc, '--module', 'esnext', '--moduleResolution', 'bundler', '--noEmit', 'typed.ts']);
+  for (const file of ['typed.cjs', 'typed.mjs']) await runsMainJob(app, file);
+});
+
+test('the npm alias leaves require("couchbase-driver") untouched', async (t) => {
+  // An alias can only point into a registry, so this one serves just our tarball, on loopback.
+  const registry = createServer(({ url, headers }, response) => {
+    const release = { ...manifest, dist: { tarball: `http://${headers.host}/steward.tgz` } };
+    if (url === '/steward.tgz') return response.end(fs.readFileSync(tarball));
+    if (url !== `/${manifest.name}`) return response.writeHead(404).end();
+    response.end(
+      JSON.stringify({
+        name: manifest.name,
+        'dist-tags': { latest: release.version },
+        versions: { [release.version]: release },
+      }),
+    );
+  }).listen(0, '127.0.0.1');
+  t.after(() => registry.close());
+  await once(registry, 'listening');
+
+  const old = scratch();
+  await install(old, ...['couchbase', 'debug'].map(pinned));
+  const from = [
+    '--registry',
+    `http://127.0.0.1:${registry.address().port}`,
+    '--noproxy',
+    '127.0.0.1',
+    '--cache',
+    scratch(),
+    '--no-audit',
+  ];
+  await install(old, 'couchbase-driver@npm:couchbase-steward', '--legacy-peer-deps', ...from);
+  await runsMainJob(old, 'job.cjs', COMMONJS.replaceAll('couchbase-steward', 'couchbase-driver'));
+});
+
+test('it installs from a git URL', async () => {
+  const [repository, directory] = [await copyOfProject(), scratch()];
+  const git = [
+    'git',
+    '-c',
+    'user.name=test',
+    '-c',
+    'user.email=test@example.com',
+    '-c',
+    'commit.gpgsign=false',
+  ];
+  for (const args of [['init'], ['add', '.'], ['commit', '-m', 'Snapshot']])
+    await run(repository, [...git, ...args]);
+  await install(directory, `git+${pathToFileURL(repository)}`, pinned('couchbase'));
+  await runsMainJob(directory, 'job.cjs', COMMONJS);
+});
