@@ -8,7 +8,6 @@ import {
   type Transcoder,
 } from 'couchbase';
 import { endianness } from 'node:os';
-import { hasMethods } from './checks';
 
 /** The SDK's CAS: an opaque version, with `toString()` for its decimal form. */
 export type Cas = GetResult['cas'];
@@ -20,12 +19,7 @@ interface Internals {
     kvTimeout: number;
     managementTimeout: number;
     _tracingConfig?: unknown;
-    conn: {
-      managementClusterDescribe(
-        request: { timeout: number },
-        callback: (error: Error | null, reply: { info: { nodes: { version: string }[] } }) => void,
-      ): void;
-    };
+    conn: unknown;
   };
 }
 
@@ -71,16 +65,27 @@ export function isSpec(value: unknown, kind: 'lookup' | 'mutation'): boolean {
   return '_data' in (value as object) === (kind === 'mutation');
 }
 
-export function nodeVersions(collection: Collection): Promise<string[]> {
-  return new Promise((resolve, reject) => {
-    const { cluster } = inside(collection);
-    if (!cluster || !hasMethods(cluster.conn, 'managementClusterDescribe')) {
-      throw new Error('this version of the SDK does not expose the server version');
-    }
-    cluster.conn.managementClusterDescribe({ timeout: cluster.managementTimeout }, (error, reply) => {
-      // The native code of a timeout is 13, which would read as "key not found".
-      if (error) reject(new Error(`could not read the server version: ${error.message}`, { cause: error }));
-      else resolve(reply.info.nodes.map(({ version }) => version));
-    });
+interface HttpExecutor {
+  request(request: {
+    type: string;
+    method: string;
+    path: string;
+    timeout?: number;
+  }): Promise<{ statusCode: number; body: Buffer }>;
+}
+
+/** A GET on the management port. The SDK's own reader of these pages aborts the process on a missing field. */
+export function managementGet(collection: Collection, path: string): ReturnType<HttpExecutor['request']> {
+  // Loaded late, so that an SDK without this file breaks only the calls that need it.
+  // eslint-disable-next-line @typescript-eslint/no-require-imports
+  const internal = require('couchbase/dist/httpexecutor') as {
+    HttpExecutor: new (conn: unknown) => HttpExecutor;
+  };
+  const { cluster } = inside(collection);
+  return new internal.HttpExecutor(cluster?.conn).request({
+    type: 'MGMT',
+    method: 'GET',
+    path,
+    timeout: cluster?.managementTimeout,
   });
 }

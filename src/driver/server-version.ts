@@ -1,13 +1,32 @@
 import type { Collection } from 'couchbase';
+import { withCode } from '../core/classify';
 import { StewardError } from '../core/errors';
-import { nodeVersions } from '../core/sdk-internals';
+import { managementGet } from '../core/sdk-internals';
 
-/** The lowest version among the nodes, without its build suffix. */
-export async function serverVersion(collection: Collection): Promise<string> {
-  const versions = (await nodeVersions(collection)).flatMap(
-    (version) => /^\d+(?:\.\d+)*/.exec(version) ?? [],
+interface Pool {
+  nodes?: { version?: string }[];
+  implementationVersion?: string;
+}
+
+async function versionsAt(collection: Collection, path: string): Promise<string[]> {
+  const { statusCode, body } = await managementGet(collection, path).catch((error: unknown) => {
+    throw withCode(error, 'getServerVersion');
+  });
+  if (statusCode !== 200)
+    throw new StewardError(`could not read the server version: ${path} gave status ${statusCode}`);
+  const { nodes = [], implementationVersion } = JSON.parse(body.toString()) as Pool;
+  return [implementationVersion, ...nodes.map(({ version }) => version)].flatMap(
+    (version) => version?.match(/^\d+(?:\.\d+)*/) ?? [],
   );
-  const [lowest] = versions.sort((a, b) => a.localeCompare(b, 'en', { numeric: true }));
-  if (lowest === undefined) throw new StewardError('no node of the cluster reported a version');
-  return lowest;
+}
+
+/** The lowest version among the nodes, without its build suffix. If none lists one, that of the node that answers. */
+export async function serverVersion(collection: Collection): Promise<string> {
+  for (const path of ['/pools/default', '/pools']) {
+    const [lowest] = (await versionsAt(collection, path)).sort((a, b) =>
+      a.localeCompare(b, 'en', { numeric: true }),
+    );
+    if (lowest) return lowest;
+  }
+  throw new StewardError('could not read the server version: no node reports one');
 }

@@ -192,12 +192,15 @@ bothStyles('getServerVersion gives the lowest version, compared numerically', as
   assert.equal(await call(Driver.create(bucket), 'getServerVersion'), '7.6.2');
 });
 
-test('a failed getServerVersion is not mistaken for a missing key', async (t) => {
-  const { server, bucket } = await ownServer(t, {}, { timeouts: { managementTimeout: SHORT } });
+test('getServerVersion copes with sparse pages, refusals and silence', async (t) => {
+  const { server, bucket } = await ownServer(t, {}, { timeouts: { managementTimeout: 1000 } });
+  const version = () => Driver.create(bucket).getServerVersion();
+  server.onHttp(({ path }) => (path === '/pools' ? undefined : { body: { nodes: [{}] } }));
+  assert.equal(await version(), '7.6.0');
+  server.onHttp(() => ({ status: 403, body: {} }));
+  await assert.rejects(version(), /status 403/);
   server.onHttp(() => new Promise(() => {}));
-  const error = await failure(Driver.create(bucket).getServerVersion());
-  assert.match(error.message, /server version/);
-  assert.equal(Driver.isKeyNotFound(error), false);
+  await assert.rejects(version(), { code: 23 });
 });
 
 test('the predicates take SDK 4 errors and SDK 2 codes, and nothing else', async () => {

@@ -28,7 +28,7 @@ const CALLS = [
   ['append', (d, key) => d.append(key, '0')],
   ['prepend', (d, key) => d.prepend(key, '1')],
   ['lookupIn', (d, key) => d.lookupIn(key, [LookupInSpec.get('')])],
-  ['mutateIn', (d, key) => d.mutateIn(key, [MutateInSpec.replace('', 2)])],
+  ['mutateIn', (d, key) => d.mutateIn(key, [MutateInSpec.upsert('', 2)])],
 ];
 
 for (const [op, call] of CALLS) {
@@ -102,7 +102,7 @@ for (const reply of ['tmpfail', 'locked']) {
     ['increment', (d, key) => d.counter(key, 1, quick)],
     ['append', (d, key) => d.append(key, '0', quick)],
     ['prepend', (d, key) => d.prepend(key, '1', quick)],
-    ['mutateIn', (d, key) => d.mutateIn(key, [MutateInSpec.replace('', 2)], quick)],
+    ['mutateIn', (d, key) => d.mutateIn(key, [MutateInSpec.upsert('', 2)], quick)],
   ]) {
     serverTest(`${op} is never resent after a ${reply} timeout`, async () => {
       const key = await db.seed(1);

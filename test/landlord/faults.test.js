@@ -99,7 +99,8 @@ for (const confirmBy of ['touch', 'replace']) {
   serverTest(
     `${confirmBy}: after a lost request, the next owner's identical document is not taken for ours`,
     async () => {
-      const { key, lease } = await leaseTwo({ confirmBy });
+      const key = db.key();
+      const lease = await landlord({ confirmBy }).lease({ [key]: BODY });
       const { reached } = db.server.fault({ op: confirmBy, key, lose: 'request' });
       const confirming = failure(lease.confirm());
       await reached;

@@ -20,7 +20,7 @@ const STATES = {
   },
 };
 
-const whole = [MutateInSpec.replace('', 2)];
+const whole = [MutateInSpec.upsert('', 2)];
 const _ = undefined; // The SDK cannot send this; protocol.test.js does.
 const [OK, MISS, TAKEN, STALE, LOCKED, HIDDEN] = [
   'ok',
