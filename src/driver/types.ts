@@ -131,8 +131,8 @@ export interface AtomicOptions extends AtomicSettings, RequestOptions {
 }
 
 /** What a transform wants done. For `noop`, `value` becomes the call's result. */
-export type Decision<T, Noop = T | undefined> =
-  { action: 'upsert'; value: T } | { action: 'remove'; value?: unknown } | { action: 'noop'; value?: Noop };
+export type Decision<T> =
+  { action: 'upsert'; value: T } | { action: 'remove'; value?: unknown } | { action: 'noop'; value?: T };
 
 /** Gets the current value, or `undefined` if there is none. It may mutate it, and it may run again. */
 export type Transform<T> = (value: T | undefined) => Decision<T> | PromiseLike<Decision<T>>;

@@ -1,0 +1,60 @@
+const fs = require('node:fs');
+const path = require('node:path');
+const ts = require('typescript');
+const { assert, root, runNode, test } = require('../helpers');
+
+const pages = ['README.md', ...fs.readdirSync(path.join(root, 'docs')).map((name) => `docs/${name}`)];
+const textOf = (page) => fs.readFileSync(path.join(root, page), 'utf8');
+const blocksOf = (page) => [...textOf(page).matchAll(/^```(?:ts|js)\n([^]*?)^```/gm)].map(([, code]) => code);
+
+/** What the pages under docs/ take as given. */
+const GIVEN = `
+declare const collection: import('couchbase').Collection;
+declare const driver: import('couchbase-steward').Driver;
+declare const landlord: import('couchbase-steward').Landlord;
+declare const server: import('couchbase-steward/testing').TestServer;`;
+
+test('the code blocks type-check', () => {
+  const sources = new Map(
+    pages.flatMap((page) =>
+      blocksOf(page).map((code, at) => [path.join(root, `${page}.${at}.mts`), `${code}\nexport {};`]),
+    ),
+  );
+  assert.ok(sources.size >= pages.length);
+  sources.set(path.join(root, 'given.d.ts'), GIVEN);
+  const options = {
+    strict: true,
+    noEmit: true,
+    skipLibCheck: true,
+    types: ['node'],
+    target: ts.ScriptTarget.ES2022,
+    module: ts.ModuleKind.NodeNext,
+  };
+  const host = ts.createCompilerHost(options);
+  host.readFile = (file) => sources.get(path.resolve(file)) ?? ts.sys.readFile(file);
+  const problems = ts.getPreEmitDiagnostics(ts.createProgram([...sources.keys()], options, host));
+  assert.equal(ts.formatDiagnostics(problems, host), '');
+});
+
+test('the README’s code runs, and prints what its comments say', async () => {
+  const blocks = blocksOf('README.md');
+  assert.ok(blocks.length > 0);
+  for (const code of blocks) {
+    const { outputText } = ts.transpileModule(code, {
+      compilerOptions: { target: ts.ScriptTarget.ES2022, module: ts.ModuleKind.ESNext },
+    });
+    const promised = [...code.matchAll(/console\.log\(.*\/\/ (.*)/g)].map(([, line]) => `${line}\n`).join('');
+    const { code: exit, stdout } = await runNode(['--input-type=module', '-e', outputText]);
+    assert.deepEqual([exit, stdout], [0, promised]);
+  }
+});
+
+test('links between pages lead somewhere', () => {
+  const links = pages.flatMap((page) =>
+    [...textOf(page).matchAll(/\]\(([^)#:]+)[)#]/g)].map(([, to]) => path.join(root, path.dirname(page), to)),
+  );
+  assert.deepEqual(
+    links.filter((file) => !fs.existsSync(file)),
+    [],
+  );
+});
