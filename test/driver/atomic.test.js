@@ -5,6 +5,7 @@ const {
   bothStyles,
   failure,
   gate,
+  ownServer,
   serverTest,
   SHORT,
   test,
@@ -170,6 +171,13 @@ for (const [conflict, seed, interfere, seen] of [
     assert.deepEqual([values, await db.read(key)], [seen, add(seen[1]).value]);
   });
 }
+
+serverTest('a crowd of locking drivers that start together all get through', async (t) => {
+  const { collection } = await ownServer(t, { latency: 1 });
+  await collection.upsert('crowded', 0);
+  await Promise.all(times(50, () => Driver.create(collection, { atomicLock: true }).atomic('crowded', add)));
+  assert.equal((await collection.get('crowded')).content, 50);
+});
 
 serverTest('a lock that ran out during the transform is a conflict', async () => {
   const [key, values] = [await db.seed(1), []];

@@ -21,12 +21,12 @@ export class Call {
   alone = false;
   /** The attempts lost to conflicts. */
   conflicts = 0;
+  lastConflict: unknown;
   /** On the `performance.now()` clock. With `atomicRetryTimes` there is one only during an attempt. */
   deadline = Infinity;
 
   #resolve!: (result: unknown) => void;
   #reject!: (error: unknown) => void;
-  #cause: unknown;
   /** While its outcome waits for a write, only that write may end the call. */
   #held = false;
   #interruption?: { error: unknown };
@@ -101,7 +101,7 @@ export class Call {
   /** Another writer won this attempt. */
   lose(cause: unknown): void {
     this.conflicts++;
-    this.#cause = cause;
+    this.lastConflict = cause;
     if (!this.#running) this.#last = undefined;
     this.release();
     const { atomicRetryTimes } = this.plan;
@@ -118,7 +118,7 @@ export class Call {
     const what = this.#running ? 'its transform did not settle' : 'no attempt got through';
     const attempts = Math.max(1, this.conflicts + (this.#running || this.#held ? 1 : 0));
     const reason = `${what} within ${this.plan.atomicTimeout} ms`;
-    this.#interrupt(new ContentionError(this.owner.key, attempts, reason, this.#cause));
+    this.#interrupt(new ContentionError(this.owner.key, attempts, reason, this.lastConflict));
   }
 
   succeed(result: unknown): void {

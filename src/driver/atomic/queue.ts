@@ -1,4 +1,5 @@
 import { checkFunction, checkMilliseconds } from '../../core/checks';
+import { isHeldOff } from '../../core/classify';
 import { backoff } from '../../core/retry';
 import { pause } from '../../core/waiting';
 import type { Operations } from '../operations';
@@ -7,11 +8,17 @@ import { Deadlines } from './deadlines';
 import { canShare, planFor, type Plan } from './plan';
 import { Round, type Waiting } from './round';
 
-const FIRST_WAIT = 1;
-const LONGEST_WAIT = 32;
+const LONGEST_WAIT = 500;
 // Slow transforms in a long round would lose to every other writer, so conflicts shorten the rounds.
 const LONGEST_WINDOW = 1000;
 const SHORTEST_WINDOW = 4;
+
+function defaultWait({ conflicts, lastConflict }: Call, roundTime: number): number {
+  // The SDK polls a lock on a fixed schedule, so rivals that came together time out together.
+  if (isHeldOff(lastConflict)) return Math.random() * LONGEST_WAIT;
+  // Short waits keep a few rivals fair. A crowd slows every round, and thins out only with long ones.
+  return backoff(conflicts, 1, Math.min(Math.max(roundTime * 8, 32), LONGEST_WAIT));
+}
 
 /** The unanswered calls on one key, served round by round until none is left. */
 class KeyQueue implements Owner, Waiting {
@@ -54,18 +61,19 @@ class KeyQueue implements Owner, Waiting {
     await Promise.resolve();
     let window = LONGEST_WINDOW;
     for (let head = this.#head; head; head = this.#head) {
+      const start = performance.now();
       const won = await new Round(operations, this, head.plan).run(window);
       window = won ? Math.min(window * 2, LONGEST_WINDOW) : Math.max(window / 4, SHORTEST_WINDOW);
       if (this.#calls.size) this.deadlines.watch();
-      if (!won) await this.#backOff();
+      if (!won) await this.#backOff(performance.now() - start);
     }
     onIdle();
   }
 
-  async #backOff(): Promise<void> {
+  async #backOff(roundTime: number): Promise<void> {
     const head = this.#head;
     if (!head?.conflicts) return;
-    const interval = head.plan.atomicRetryInterval ?? backoff(head.conflicts, FIRST_WAIT, LONGEST_WAIT);
+    const interval = head.plan.atomicRetryInterval ?? defaultWait(head, roundTime);
     this.#pause = new AbortController();
     try {
       const wait = typeof interval === 'number' ? interval : interval(head.conflicts);
