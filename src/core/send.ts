@@ -16,14 +16,15 @@ export interface Request<T> {
   operation: string;
   key: string;
   repeat: Repeat;
-  options: Polling & { timeout?: number };
-  /** `inDoubt` says that an earlier send may have been applied. */
-  run: (inDoubt: boolean) => Promise<T>;
+  options: Polling;
+  run: () => Promise<T>;
 }
 
 /** When to send a failed request again: a wait in milliseconds, or `undefined` to give up. */
 export interface Resend {
   after: (error: unknown, attempts: number, inDoubt: boolean) => number | undefined;
+  /** Runs ahead of each send that follows one in doubt. Its failure counts as that send's. */
+  precondition?: () => Promise<void>;
   signal?: AbortSignal;
 }
 
@@ -33,9 +34,9 @@ export async function send<T>(request: Request<T>, resend: Resend | undefined): 
   if (log.enabled) log('%s %j', operation, key);
   let doubt: unknown;
   try {
-    if (!resend) return await run(false);
+    if (!resend) return await run();
     return await retry(
-      () => run(doubt !== undefined),
+      () => (doubt && resend.precondition ? resend.precondition().then(run) : run()),
       (error, attempts) => {
         if (mayHaveApplied(error, options)) doubt ??= withCode(error, operation);
         if (doubt && repeat === 'never') return undefined;

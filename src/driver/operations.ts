@@ -57,7 +57,7 @@ export class Operations {
 
   /** The same requests, with the waits between retries cut short by `signal`. */
   until(signal: AbortSignal | undefined): Operations {
-    return signal && this.#resend ? this.using({ after: this.#resend.after, signal }) : this;
+    return signal && this.#resend ? this.using({ ...this.#resend, signal }) : this;
   }
 
   /** The wait that `retryTemporaryErrors` asks for, if any. */
@@ -95,13 +95,13 @@ export class Operations {
     key: string,
     repeat: Repeat,
     options: CheckedWrite,
-    run: (options: CheckedWrite, inDoubt: boolean) => Promise<T>,
+    run: (options: CheckedWrite) => Promise<T>,
   ): Promise<T> {
-    const attempt = (inDoubt: boolean): Promise<T> => {
+    const attempt = (): Promise<T> => {
       const own = { ...options };
       own.transcoder ??= this.transcoder;
       if (own.expiry) own.expiry = this.#sdkExpiry(own.expiry);
-      return run(own, inDoubt);
+      return run(own);
     };
     return send({ operation, key, repeat, options, run: attempt }, this.#resend);
   }

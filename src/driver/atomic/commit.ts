@@ -1,6 +1,5 @@
-import type { MutationResult } from 'couchbase';
 import { isTransient, isUnsupported, mayHaveApplied } from '../../core/classify';
-import { VERBATIM, type Encoded } from '../../core/encoding';
+import type { Encoded } from '../../core/encoding';
 import { AmbiguousWriteError, StewardError } from '../../core/errors';
 import type { CheckedWrite } from '../../core/options';
 import { backoff } from '../../core/retry';
@@ -45,16 +44,11 @@ export async function commit(
       if (resends++ === 0) return 0;
       return isTransient(error) && keepTrying() ? backoff(resends, 2, 250) : undefined;
     },
+    precondition: options.cas ? undefined : () => refuseIfEverCreated(operations, key, options),
   });
   try {
     if (!value) return await persistent.remove(key, options);
-    if (options.cas) return await persistent.store('replace', key, value, options);
-    const insert = async (own: CheckedWrite, inDoubt: boolean): Promise<MutationResult> => {
-      if (inDoubt) await refuseIfEverCreated(operations, key, options);
-      return operations.collection.insert(key, value, { ...own, transcoder: VERBATIM });
-    };
-    const { cas, token } = await persistent.send('insert', key, 'guarded', options, insert);
-    return { key, cas, token };
+    return await persistent.store(options.cas ? 'replace' : 'insert', key, value, options);
   } catch (error) {
     if (error instanceof AmbiguousWriteError || !mayHaveApplied(error, options)) throw error;
     throw new AmbiguousWriteError(key, error);
