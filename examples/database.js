@@ -2,7 +2,8 @@ const couchbase = require('couchbase');
 const { startServer } = require('couchbase-steward/testing');
 
 /** Connects to the cluster in COUCHBASE_URL, or else to a test server that lives as long as this process. */
-async function openDatabase(env = process.env) {
+async function openDatabase() {
+  const { env } = process;
   const server = env.COUCHBASE_URL ? undefined : await startServer();
   const { connectionString, username, password, bucketName } = server ?? {
     connectionString: env.COUCHBASE_URL,

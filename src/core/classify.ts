@@ -17,6 +17,9 @@ export interface Polling {
   durabilityReplicateTo?: number;
 }
 
+export const isPolled = (options?: Polling): boolean =>
+  Boolean(options?.durabilityPersistTo || options?.durabilityReplicateTo);
+
 const LOCKED = 'key_value_locked';
 const TEMPORARY_REASONS: unknown[] = [
   LOCKED,
@@ -117,8 +120,7 @@ export const isCasFailure = (error: unknown): boolean =>
 export function mayHaveApplied(error: unknown, options?: Polling): boolean {
   const { name, code, ctxtype } = fields(error);
   if (isAmbiguous(error) || (ctxtype !== undefined && !NATIVE_REFUSALS.includes(code))) return true;
-  const polled = Boolean(options?.durabilityPersistTo || options?.durabilityReplicateTo);
-  return polled && (isTimeout(error) || name === 'DurabilityImpossibleError');
+  return isPolled(options) && (isTimeout(error) || name === 'DurabilityImpossibleError');
 }
 
 function legacyCode(error: unknown, operation: string): number | undefined {

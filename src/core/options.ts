@@ -13,6 +13,7 @@ import {
   optional,
   wrongType,
 } from './checks';
+import { isPolled } from './classify';
 
 export interface CheckedRead {
   timeout?: number;
@@ -84,7 +85,7 @@ export function writeOptions(given: unknown): CheckedWrite {
   checked.durabilityReplicateTo =
     optional('durabilityReplicateTo', options.durabilityReplicateTo, upTo3) ??
     optional('replicate_to', options.replicate_to, upTo3);
-  if (checked.durabilityLevel && (checked.durabilityPersistTo || checked.durabilityReplicateTo)) {
+  if (checked.durabilityLevel && isPolled(checked)) {
     // The SDK would drop the level without a word.
     throw wrongType('durabilityLevel', 'left out when persisting or replicating to a number of nodes', level);
   }
@@ -92,4 +93,4 @@ export function writeOptions(given: unknown): CheckedWrite {
 }
 
 export const isDurable = (options: CheckedWrite): boolean =>
-  Boolean(options.durabilityLevel || options.durabilityPersistTo || options.durabilityReplicateTo);
+  Boolean(options.durabilityLevel) || isPolled(options);

@@ -11,12 +11,12 @@ import {
   optional,
   outOfRange,
   wrongType,
+  type Options,
 } from '../core/checks';
-import { isMiss } from '../core/classify';
 import type { Encoded } from '../core/encoding';
 import { Failure, fanOut } from '../core/fan-out';
-import { writeOptions, type CheckedWrite } from '../core/options';
-import type { Operations, StoreOperation } from './operations';
+import { requestOptions, writeOptions, type CheckedWrite } from '../core/options';
+import { missIsFine, type Operations, type StoreOperation } from './operations';
 import type { ManyResult, WriteResult } from './types';
 
 type Work<T> = (operations: Operations, key: string) => Promise<T>;
@@ -29,7 +29,7 @@ export function checkKeys(operations: Operations, keys: unknown): string[] {
 }
 
 /** Runs `work` for each checked key and sorts the outcomes. */
-export async function eachKey<T>(
+export async function eachKey<T extends object>(
   operations: Operations,
   keys: string[],
   given: unknown,
@@ -41,7 +41,8 @@ export async function eachKey<T>(
     optional('concurrency', options.concurrency, checkCount) ?? operations.config.concurrency;
   const signal = optional('signal', options.signal, checkSignal);
   const abortable = operations.until(signal);
-  const outcomes = await fanOut(keys, (key) => work(abortable, key).catch(forgetMiss), {
+  // Keeping an SDK error for each miss would cost more memory than the hits do.
+  const outcomes = await fanOut(keys, (key) => work(abortable, key).catch(missIsFine), {
     concurrency,
     signal,
     drain: kind === 'write',
@@ -49,26 +50,21 @@ export async function eachKey<T>(
 
   const many: ManyResult<T> = { results: new Map(), misses: [], errors: new Map() };
   keys.forEach((key, index) => {
-    const outcome = outcomes[index] as T | Failure | typeof MISS;
-    if (outcome === MISS) many.misses.push(key);
+    const outcome = outcomes[index];
+    if (outcome === undefined) many.misses.push(key);
     else if (outcome instanceof Failure) many.errors.set(key, outcome.error);
     else many.results.set(key, outcome);
   });
   return many;
 }
 
-const MISS = Symbol('miss');
-
-/** Keeping an SDK error for each miss would cost more memory than the hits do. */
-function forgetMiss(error: unknown): typeof MISS {
-  if (isMiss(error)) return MISS;
-  throw error;
-}
+/** Tells an object of CAS values by key from a CAS itself. */
+export const isByKey = (cas: unknown): cas is Options => isRecord(cas) && !hasMethods(cas, 'toJSON');
 
 /** Each key's checked CAS, from a `cas` option that is given by key, or bare for a lone key. */
 export function casByKey(keys: string[], cas: unknown): Map<string, string | undefined> {
   if (cas == null) return new Map();
-  if (cas instanceof Map || (isRecord(cas) && !hasMethods(cas, 'toJSON'))) {
+  if (cas instanceof Map || isByKey(cas)) {
     const entries = checkEntries('cas', cas).map(([key, each]) => [String(key), each] as const);
     return new Map(
       entries.map(([key, each]) => [key, optional(`cas of ${JSON.stringify(key)}`, each, checkCas)]),
@@ -80,7 +76,7 @@ export function casByKey(keys: string[], cas: unknown): Map<string, string | und
 }
 
 /** Like `eachKey`, with checked write options that hold each key's own CAS. */
-export function writeEach<T>(
+export function writeEach<T extends object>(
   operations: Operations,
   keys: string[],
   given: unknown,
@@ -100,7 +96,7 @@ export function storeEach(
   documents: unknown,
   given: unknown,
 ): Promise<ManyResult<WriteResult>> {
-  const encoding = writeOptions({ transcoder: checkOptions(given).transcoder });
+  const encoding = requestOptions({ transcoder: checkOptions(given).transcoder });
   const values = new Map<string, Encoded>();
   for (const [name, value] of checkEntries('documents', documents)) {
     const key = operations.key(name);

@@ -7,7 +7,6 @@ import {
   checkLockTime,
   checkOptions,
   checkWhole,
-  hasMethods,
   isRecord,
   optional,
   type Options,
@@ -16,7 +15,7 @@ import { errors } from '../../core/codes';
 import { readOptions, requestOptions, type CheckedWrite } from '../../core/options';
 import { clusterOf, type Cas } from '../../core/sdk-internals';
 import { KeyValueDriver } from '../../driver/driver';
-import { casByKey, checkKeys, eachKey, storeEach, writeEach } from '../../driver/many';
+import { casByKey, checkKeys, eachKey, isByKey, storeEach, writeEach } from '../../driver/many';
 import type { Operations, StoreOperation } from '../../driver/operations';
 import type {
   CasInput,
@@ -53,10 +52,9 @@ type IndexOptions = RequestOptions & { index?: number | Record<string, number> }
 
 /** In couchnode, an empty object as a key's CAS means none. */
 function withoutEmpty(cas: unknown): unknown {
-  const isPlain = (value: unknown): value is Options => isRecord(value) && !hasMethods(value, 'toJSON');
-  if (!isPlain(cas)) return cas;
+  if (!isByKey(cas)) return cas;
   return Object.fromEntries(
-    Object.entries(cas).filter(([, each]) => !isPlain(each) || Object.keys(each).length > 0),
+    Object.entries(cas).filter(([, each]) => !isByKey(each) || Object.keys(each).length > 0),
   );
 }
 
