@@ -1,43 +1,31 @@
 import { MAX_CAS, MAX_VALUE_BYTES, pack, refuse, Status, type Reply } from './protocol';
 import type { DocumentRequest } from './request';
+import { Topology } from './topology';
+import type { Content, Document, VBucket } from './vbucket';
 
-export const VBUCKET_COUNT = 64;
-export const VBUCKET_UUID = 0xc0ffeen;
 const MAX_RELATIVE_EXPIRY = 30 * 24 * 3600;
 const FIRST_COLLECTION_ID = 8;
-
-export interface Content {
-  value: Buffer;
-  flags: number;
-  /** Epoch seconds; 0 for never. */
-  expiry: number;
-}
-
-export interface Document extends Content {
-  cas: bigint;
-  revision: number;
-  seqno: number;
-  deleted: boolean;
-  lock?: { cas: bigint; until: number };
-}
 
 export interface BucketSettings {
   collections: string[];
   maxTtl: number;
+  nodes: number;
   replicas: number;
+  /** The least durability level of a store or remove; 0 for none. */
+  minimumLevel: number;
 }
 
 /** The documents, their clock, and the rules that all commands share. */
 export class Bucket {
   /** Collection ids by `scope.collection`. */
   readonly collections = new Map([['_default._default', 0]]);
-  readonly #documents = new Map<string, Document>();
-  readonly #seqnos = new Map<number, number>();
+  readonly topology: Topology;
   // Like the real server's, this clock counts uptime and ignores changes to the wall clock.
   #origin = Date.now() - performance.now();
   #lastCas = 0n;
 
   constructor(readonly settings: BucketSettings) {
+    this.topology = new Topology(settings.nodes, settings.replicas);
     for (const path of settings.collections) {
       if (!this.collections.has(path))
         this.collections.set(path, FIRST_COLLECTION_ID + this.collections.size - 1);
@@ -58,7 +46,7 @@ export class Bucket {
   }
 
   flush(): void {
-    this.#documents.clear();
+    for (const vbucket of this.topology.vbuckets) vbucket.clear();
   }
 
   /** Epoch nanoseconds with the low 16 bits as a counter. */
@@ -68,13 +56,13 @@ export class Bucket {
     return this.#lastCas;
   }
 
-  seqno(vbucket: number): number {
-    return this.#seqnos.get(vbucket) ?? 0;
+  vbucketOf({ frame }: DocumentRequest): VBucket {
+    return this.topology.vbuckets[frame.vbucket] ?? refuse(Status.notMyVbucket);
   }
 
   /** The last version under this key, even if deleted or expired. */
-  latest({ id }: DocumentRequest): Document | undefined {
-    return this.#documents.get(id);
+  latest(request: DocumentRequest): Document | undefined {
+    return this.vbucketOf(request).latest(request.id, request.node);
   }
 
   find(request: DocumentRequest): Document | undefined {
@@ -111,13 +99,13 @@ export class Bucket {
   /** Stores a new version, which ends any lock, and gives the reply with its mutation token. */
   store(request: DocumentRequest, { value, flags, expiry }: Content, deleted = false): Reply {
     if (value.length > MAX_VALUE_BYTES) refuse(Status.tooBig);
-    const { vbucket } = request.frame;
-    const seqno = this.seqno(vbucket) + 1;
-    this.#seqnos.set(vbucket, seqno);
+    const vbucket = this.vbucketOf(request);
+    const seqno = vbucket.seqno + 1;
     const cas = this.nextCas();
     const revision = (this.latest(request)?.revision ?? 0) + 1;
-    this.#documents.set(request.id, { value, flags, expiry, cas, revision, seqno, deleted, lock: undefined });
-    return { status: Status.ok, cas, extras: pack([8, VBUCKET_UUID], [8, seqno]) };
+    const document = { value, flags, expiry, cas, revision, vbucket, seqno, deleted, lock: undefined };
+    const pending = vbucket.write(request.id, document, request.durabilityLevel ?? 0);
+    return { status: Status.ok, cas, extras: pack([8, vbucket.uuid], [8, seqno]), pending };
   }
 
   delete(request: DocumentRequest): Reply {

@@ -1,8 +1,10 @@
-import type { Bucket, Document } from './bucket';
+import type { Bucket } from './bucket';
+import { isBefore } from './cluster';
 import { isJson } from './json';
 import { DATATYPE_JSON, MAX_CAS, pack, refuse, Status, type Operation, type Reply } from './protocol';
 import type { DocumentRequest } from './request';
 import { lookupIn, mutateIn } from './subdocument';
+import type { Document } from './vbucket';
 
 type Command = (bucket: Bucket, request: DocumentRequest) => Reply;
 
@@ -114,12 +116,14 @@ const getAndLock: Command = (bucket, request) => {
   const asked = request.frame.extras.readUInt32BE(0);
   const seconds = asked === 0 || asked > MAX_LOCK_SECONDS ? DEFAULT_LOCK_SECONDS : asked;
   document.lock = { cas: bucket.nextCas(), until: bucket.now() + seconds };
+  if (isBefore(request.version, '7.2.3')) document.cas = document.lock.cas;
   return read(document, document.lock.cas);
 };
 
 const unlock: Command = (bucket, request) => {
   const document = existing(bucket, request);
-  if (!bucket.isLocked(document)) refuse(Status.notLocked);
+  if (!bucket.isLocked(document))
+    refuse(isBefore(request.version, '7.6') ? Status.temporaryFailure : Status.notLocked);
   bucket.guard(document, request);
   document.lock = undefined;
   return { status: Status.ok };
@@ -131,13 +135,14 @@ interface Rule {
   extras: number[];
   cas: 'none' | 'optional' | 'required';
   durable?: true;
+  /** It reads the committed version, and so need not wait for a durable write. */
+  reads?: true;
 }
 
 const RULES: Record<Operation, Rule> = {
-  get: { run: get, extras: [0], cas: 'none' },
-  // The only node holds every active vbucket, and those refuse replica reads.
-  getReplica: { run: () => refuse(Status.notMyVbucket), extras: [0], cas: 'none' },
-  exists: { run: exists, extras: [0, 1], cas: 'none' },
+  get: { run: get, extras: [0], cas: 'none', reads: true },
+  getReplica: { run: get, extras: [0], cas: 'none', reads: true },
+  exists: { run: exists, extras: [0, 1], cas: 'none', reads: true },
   insert: { run: store, extras: [8], cas: 'none', durable: true },
   upsert: { run: store, extras: [8], cas: 'optional', durable: true },
   replace: { run: store, extras: [8], cas: 'optional', durable: true },
@@ -150,7 +155,7 @@ const RULES: Record<Operation, Rule> = {
   getAndTouch: { run: touch, extras: [4], cas: 'none' },
   getAndLock: { run: getAndLock, extras: [4], cas: 'none' },
   unlock: { run: unlock, extras: [0], cas: 'required' },
-  lookupIn: { run: lookupIn, extras: [0, 1], cas: 'optional' },
+  lookupIn: { run: lookupIn, extras: [0, 1], cas: 'optional', reads: true },
   mutateIn: { run: mutateIn, extras: [0, 1, 4, 5], cas: 'optional', durable: true },
 };
 
@@ -165,7 +170,10 @@ export const execute: Command = (bucket, request) => {
   if (durabilityLevel !== undefined) {
     if (!rule.durable) refuse(Status.notSupported);
     if (durabilityLevel < 1 || durabilityLevel > 3) refuse(Status.durabilityInvalid);
-    if (bucket.settings.replicas > 0) refuse(Status.durabilityImpossible);
   }
+  const vbucket = bucket.vbucketOf(request);
+  if (rule.durable) request.durabilityLevel = Math.max(durabilityLevel ?? 0, bucket.settings.minimumLevel);
+  if (request.durabilityLevel && !vbucket.canBeDurable) refuse(Status.durabilityImpossible);
+  if (!rule.reads && vbucket.isPending(request.id)) refuse(Status.syncWriteInProgress);
   return rule.run(bucket, request);
 };

@@ -1,8 +1,8 @@
 import type { Socket } from 'node:net';
+import type { Cluster } from './cluster';
 import { execute } from './commands';
 import { FAULT_REPLIES, type FaultEffect } from './faults';
 import { encodeReply, FrameReader } from './framing';
-import type { Node } from './node';
 import {
   attempt,
   OPERATION_NAMES,
@@ -28,10 +28,11 @@ export class Connection {
 
   constructor(
     private readonly socket: Socket,
-    private readonly node: Node,
+    private readonly cluster: Cluster,
+    private readonly node: number,
     private readonly after: (milliseconds: number, action: () => void) => void,
   ) {
-    this.#session = new Session(node);
+    this.#session = new Session(cluster, node);
     socket.setNoDelay(true);
     socket.on('error', () => socket.destroy());
     socket.on('data', (chunk) => this.#receive(chunk));
@@ -64,11 +65,12 @@ export class Connection {
     let decoded: DocumentRequest;
     try {
       this.#session.requireBucket();
-      decoded = decodeRequest(op, frame, this.#session.hasCollections);
+      decoded = decodeRequest(op, frame, this.#session);
     } catch (error) {
       this.#replies.push(encodeReply(frame, error instanceof Refusal ? error : { status: Status.invalid }));
       return;
     }
+    if (!this.#holds(decoded)) return void this.#replies.push(encodeReply(frame, this.#session.redirect()));
     const { key, durabilityLevel = 0 } = decoded;
     const request = {
       op,
@@ -77,9 +79,10 @@ export class Connection {
       cas: frame.cas,
       durabilityLevel,
       client: this.#session.client,
+      node: this.node,
     };
-    this.node.traffic.arrived(op);
-    const effect = this.node.faults.effectOn(request) ?? NO_FAULT;
+    this.cluster.traffic.arrived(op);
+    const effect = this.cluster.faults.effectOn(request) ?? NO_FAULT;
     if (effect.delay === undefined) return this.#serve(decoded, request, effect);
 
     // A held request runs even if its sender has gone, as one in the network would.
@@ -91,30 +94,45 @@ export class Connection {
     else effect.delay.then(resume, resume);
   }
 
-  #serve(decoded: DocumentRequest, request: Request, effect: FaultEffect): void {
-    this.#finished++;
-    if (effect.lose === 'request') return;
-    if (effect.disconnect && effect.disconnect !== 'after') return void this.socket.destroy();
-    const reply = effect.reply ? { status: FAULT_REPLIES[effect.reply] } : this.#run(decoded, request);
-    if (effect.disconnect) this.socket.destroy();
-    if (effect.lose === 'reply') return;
-    this.#replies.push(encodeReply(decoded.frame, effect.omitCas ? { ...reply, cas: 0n } : reply));
+  #holds({ op, frame }: DocumentRequest): boolean {
+    return this.cluster.bucket.topology.serves(this.node, frame.vbucket, op === 'getReplica');
   }
 
-  #run(decoded: DocumentRequest, request: Request): Reply {
-    const { bucket, traffic } = this.node;
-    const run = (): Reply => contain(() => execute(bucket, decoded));
-    if (traffic.observers.size === 0) return run();
-    const casBefore = bucket.find(decoded)?.cas;
-    const reply = run();
-    const execution = {
-      request,
-      ok: reply.status === Status.ok,
-      casBefore,
-      casAfter: bucket.find(decoded)?.cas,
+  #serve(decoded: DocumentRequest, request: Request, effect: FaultEffect): void {
+    const answer = (reply?: Reply): void => {
+      this.#finished++;
+      if (!reply || effect.lose) return;
+      this.#replies.push(encodeReply(decoded.frame, effect.omitCas ? { ...reply, cas: 0n } : reply));
     };
-    for (const observe of traffic.observers) observe(execution);
-    return reply;
+    if (effect.lose === 'request') return answer();
+    if (effect.disconnect && effect.disconnect !== 'after') answer();
+    else if (effect.reply) answer({ status: FAULT_REPLIES[effect.reply] });
+    // A failover can come while a request is delayed.
+    else if (!this.#holds(decoded)) answer(this.#session.redirect());
+    else this.#run(decoded, request, answer);
+    if (effect.disconnect) this.socket.destroy();
+  }
+
+  #run(decoded: DocumentRequest, request: Request, answer: (reply: Reply) => void): void {
+    const { bucket, traffic } = this.cluster;
+    const casBefore = bucket.find(decoded)?.cas;
+    const report = (ok: boolean, casAfter: bigint | undefined): void => {
+      for (const observe of traffic.observers) observe({ request, ok, casBefore, casAfter });
+    };
+    const reply = contain(() => execute(bucket, decoded));
+    const { pending } = reply;
+    if (!pending) {
+      if (traffic.observers.size) report(reply.status === Status.ok, bucket.find(decoded)?.cas);
+      return answer(reply);
+    }
+    this.after(decoded.durabilityTimeout, () => pending.abort());
+    pending.onEnd = (committed) => {
+      const node = bucket.vbucketOf(decoded).copies[0]?.node ?? this.node;
+      report(committed, committed ? bucket.find({ ...decoded, node })?.cas : casBefore);
+      // A node that has been failed over does not learn what became of its writes.
+      answer(committed && node === this.node ? reply : { status: Status.syncWriteAmbiguous });
+      this.#flush();
+    };
   }
 
   /** One write, and at most one timer, for all the requests of a chunk. */
@@ -124,10 +142,10 @@ export class Connection {
     this.#replies = [];
     this.#finished = 0;
     const send = (): void => {
-      this.node.traffic.left(finished);
+      this.cluster.traffic.left(finished);
       if (replies.length && !this.socket.destroyed) this.socket.write(Buffer.concat(replies));
     };
-    if (this.node.latency && finished) this.after(this.node.latency, send);
+    if (this.cluster.latency && finished) this.after(this.cluster.latency, send);
     else send();
   }
 }

@@ -33,6 +33,8 @@ export interface Fault extends FaultEffect {
   op?: Operation | Operation[];
   /** Default: every key. */
   key?: string | RegExp;
+  /** The node that receives them, counted from 0. Default: every node. */
+  node?: number;
   /** How many requests it hits; may be `Infinity`. Default: 1. */
   times?: number;
 }
@@ -66,6 +68,7 @@ const CHECKS = new Map<string, (value: unknown) => boolean>([
   ...Object.entries(EFFECT_CHECKS),
   ['op', (value) => [value].flat().every(oneOf(...Object.values(OPERATION_NAMES)))],
   ['key', (value) => typeof value === 'string' || value instanceof RegExp],
+  ['node', Number.isInteger],
   ['times', (value) => typeof value === 'number' && value >= 0],
 ]);
 
@@ -80,10 +83,11 @@ function chooserFor(fault: Fault): FaultChooser {
   if (effects.every((name) => fault[name] === undefined)) {
     throw new TypeError(`fault needs one of ${effects.join(', ')}`);
   }
-  const { op, key, times = 1, ...effect } = fault;
+  const { op, key, node, times = 1, ...effect } = fault;
   let left = times;
   return (request) => {
     if (left < 1 || (op && ![op].flat().includes(request.op))) return undefined;
+    if (node !== undefined && node !== request.node) return undefined;
     if (key instanceof RegExp ? request.key.search(key) < 0 : key !== undefined && key !== request.key) {
       return undefined;
     }

@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { text } from 'node:stream/consumers';
+import { HOST, versionOf, type Cluster } from './cluster';
 import { isJson } from './json';
-import { HOST, type Node } from './node';
 
 /** An HTTP request as it arrived. */
 export interface HttpRequest {
@@ -35,7 +35,7 @@ export class HttpService {
   handler: HttpHandler | undefined;
   readonly #designDocuments = new Map<string, unknown>();
 
-  constructor(private readonly node: Node) {}
+  constructor(private readonly cluster: Cluster) {}
 
   async serve(incoming: IncomingMessage, response: ServerResponse): Promise<void> {
     const { status = 200, body } = await this.#answer(incoming).catch((error: unknown) =>
@@ -47,7 +47,7 @@ export class HttpService {
 
   async #answer(incoming: IncomingMessage): Promise<HttpReply> {
     const source = await text(incoming);
-    const login = Buffer.from(`${this.node.username}:${this.node.password}`).toString('base64');
+    const login = Buffer.from(`${this.cluster.username}:${this.cluster.password}`).toString('base64');
     if (incoming.headers.authorization !== `Basic ${login}`)
       return failure(401, 'unauthorized', 'wrong password');
     const [, path = '', search] = /^([^?]*)(.*)$/.exec(incoming.url ?? '') ?? [];
@@ -61,7 +61,7 @@ export class HttpService {
   }
 
   #route(request: HttpRequest): HttpReply {
-    const { bucketName, bucket, versions, ports } = this.node;
+    const { bucketName, bucket, versions, ports } = this.cluster;
     const bucketPath = `/pools/default/buckets/${encodeURIComponent(bucketName)}`;
     switch (`${request.method} ${request.path}`) {
       case 'GET /':
@@ -76,7 +76,16 @@ export class HttpService {
           os: 'test',
           status: 'healthy',
         };
-        return { body: { nodes: versions.map((version) => ({ ...node, version })) } };
+        const length = Math.max(versions.length, ports.kv.length);
+        const nodes = Array.from({ length }, (_, index) => ({
+          ...node,
+          version: versionOf(this.cluster, index),
+        }));
+        return { body: { nodes } };
+      }
+      case `GET ${bucketPath}`: {
+        const { replicas, serverMap } = bucket.topology;
+        return { body: { name: bucketName, replicaNumber: replicas, vBucketServerMap: serverMap } };
       }
       case `GET ${bucketPath}/ddocs`: {
         const rows = [...this.#designDocuments].map(([name, json]) => ({
@@ -98,7 +107,7 @@ export class HttpService {
 
   #designDocument({ method, path, body }: HttpRequest): HttpReply {
     const [, bucket, design, name, view] = path.split('/').map(decodeURIComponent);
-    if (bucket !== this.node.bucketName || design !== '_design' || !name) return NOT_FOUND;
+    if (bucket !== this.cluster.bucketName || design !== '_design' || !name) return NOT_FOUND;
     if (method === 'PUT' && !view) {
       this.#designDocuments.set(name, body);
       return { status: 201, body: { ok: true } };

@@ -1,4 +1,5 @@
 /** Numbers and shapes of the memcached binary protocol as Couchbase speaks it. */
+import type { PendingWrite } from './vbucket';
 
 export const Status = {
   ok: 0x00,
@@ -87,6 +88,8 @@ export interface Reply {
   datatype?: number;
   extras?: Buffer;
   value?: Buffer;
+  /** The reply must wait for this durable write. */
+  pending?: PendingWrite;
 }
 
 /** Ends a command with an error status. Not an `Error`: a stack trace for each miss would be slow. */

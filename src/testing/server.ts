@@ -3,12 +3,13 @@ import { createServer as createHttpServer } from 'node:http';
 import { createServer, type AddressInfo, type Server, type Socket } from 'node:net';
 import { inspect } from 'node:util';
 import { Bucket } from './bucket';
+import { HOST, type Cluster } from './cluster';
 import { Connection } from './connection';
 import { Faults, type Fault, type FaultChooser, type FaultHandle } from './faults';
 import { HttpService, type HttpHandler } from './http';
-import { HOST, type Node } from './node';
 import { OPERATION_NAMES } from './protocol';
 import { Traffic, type Execution, type Stats } from './traffic';
+import { Level } from './vbucket';
 
 export interface ServerOptions {
   /** Collections besides the default one, as `scope.collection`. */
@@ -23,9 +24,13 @@ export interface ServerOptions {
   password?: string;
   /** The bucket's maxTTL in seconds. Default: 0, for none. */
   maxTtl?: number;
-  /** Replicas that the bucket asks for. One node can host none, so any makes durable writes fail. Default: 0. */
+  /** How many nodes share the documents. Default: 1. */
+  nodes?: number;
+  /** Further copies of each document, each on another node. With too few nodes, durable writes fail. Default: 0. */
   replicas?: number;
-  /** The node versions that `/pools/default` lists. Default: `['7.6.0-0000-enterprise']`. */
+  /** The bucket's minimum durability, which applies to stores and removes but not to a touch. Default: none. */
+  minimumDurability?: 'none' | 'majority' | 'majorityAndPersistActive' | 'persistToMajority';
+  /** Each node's version, which decides how it treats locks. Other nodes run the first. Default: `['7.6.0-0000-enterprise']`. */
   versions?: string[];
 }
 
@@ -42,6 +47,13 @@ export interface TestServer {
   /** Makes matching requests go wrong. */
   fault(fault: Fault | FaultChooser): FaultHandle;
   clearFaults(): void;
+  /**
+   * Stops writes from reaching the replicas, or the disk, on one node or all. Durable writes then stay pending.
+   * Gives a function that lets them through.
+   */
+  hold(progress: 'replication' | 'persistence', node?: number): () => void;
+  /** Takes a node out. Its replicas take over, without the writes that had not reached them. */
+  failover(node: number): void;
   /** Reports each document request once it has run. Gives a function that stops the reports. */
   observe(listener: (execution: Execution) => void): () => void;
   /** Sets the handler that sees each HTTP request first, and so supplies query and view replies. */
@@ -55,8 +67,22 @@ function nonNegative(name: string, value: number): number {
   throw new RangeError(`${name} must be a number from 0 up; got ${inspect(value)}`);
 }
 
-function createNode(options: ServerOptions): Node {
-  const { collections = [], latency = 0, maxTtl = 0, replicas = 0 } = options;
+function whole(name: string, value: number, least: number): number {
+  if (Number.isInteger(value) && value >= least) return value;
+  throw new RangeError(`${name} must be a whole number from ${least} up; got ${inspect(value)}`);
+}
+
+function levelOf(name: string): number {
+  const levels = new Map(Object.entries({ none: 0, ...Level }));
+  const level = levels.get(name);
+  if (level !== undefined) return level;
+  throw new TypeError(
+    `minimumDurability must be one of ${[...levels.keys()].join(', ')}; got ${inspect(name)}`,
+  );
+}
+
+function createCluster(options: ServerOptions): Cluster {
+  const { collections = [], latency = 0, maxTtl = 0, nodes = 1, replicas = 0 } = options;
   if (!Array.isArray(collections) || !collections.every((path) => /^[\w%-]+\.[\w%-]+$/.test(path))) {
     throw new TypeError(
       `collections must be an array of 'scope.collection' names; got ${inspect(collections)}`,
@@ -71,22 +97,25 @@ function createNode(options: ServerOptions): Node {
     bucket: new Bucket({
       collections,
       maxTtl: nonNegative('maxTtl', maxTtl),
-      replicas: nonNegative('replicas', replicas),
+      nodes: whole('nodes', nodes, 1),
+      replicas: whole('replicas', replicas, 0),
+      minimumLevel: levelOf(options.minimumDurability ?? 'none'),
     }),
     faults: new Faults(),
     traffic: new Traffic(Object.values(OPERATION_NAMES)),
-    ports: { kv: 0, http: 0 },
+    ports: { kv: [], http: 0 },
   };
 }
 
-/** Starts an in-memory, single-node server on free loopback ports, for the real SDK to connect to. */
+/** Starts an in-memory server on free loopback ports, for the real SDK to connect to. */
 export async function startServer(options: ServerOptions = {}): Promise<TestServer> {
-  const node = createNode(options);
+  const cluster = createCluster(options);
+  const { topology } = cluster.bucket;
   const sockets = new Set<Socket>();
   const timers = new Set<NodeJS.Timeout>();
 
   const after = (milliseconds: number, action: () => void): void => {
-    if (!kv.listening) return;
+    if (!http.listening) return;
     const timer = setTimeout(() => {
       timers.delete(timer);
       action();
@@ -99,30 +128,38 @@ export async function startServer(options: ServerOptions = {}): Promise<TestServ
     return (server.address() as AddressInfo).port;
   };
 
-  const service = new HttpService(node);
-  const kv = createServer((socket) => new Connection(socket, node, after));
+  const service = new HttpService(cluster);
+  const nodes = Array.from({ length: topology.nodes }, (_, node) =>
+    createServer((socket) => new Connection(socket, cluster, node, after)),
+  );
   const http = createHttpServer((request, response) => void service.serve(request, response));
-  node.ports = { kv: await listen(kv), http: await listen(http) };
+  cluster.ports = { kv: await Promise.all(nodes.map(listen)), http: await listen(http) };
 
   return {
-    connectionString: `couchbase://${HOST}:${node.ports.kv}`,
-    username: node.username,
-    password: node.password,
-    bucketName: node.bucketName,
+    connectionString: `couchbase://${HOST}:${cluster.ports.kv[0]}`,
+    username: cluster.username,
+    password: cluster.password,
+    bucketName: cluster.bucketName,
     get stats() {
-      return node.traffic.stats;
+      return cluster.traffic.stats;
     },
-    resetStats: () => node.traffic.reset(),
-    advance: (milliseconds) => node.bucket.advance(nonNegative('milliseconds', milliseconds)),
-    fault: (fault) => node.faults.add(fault),
-    clearFaults: () => node.faults.clear(),
+    resetStats: () => cluster.traffic.reset(),
+    advance: (milliseconds) => cluster.bucket.advance(nonNegative('milliseconds', milliseconds)),
+    fault(fault) {
+      if ('node' in fault && fault.node !== undefined && !topology.hasNode(fault.node))
+        throw new TypeError(`fault does not accept node: ${inspect(fault.node)}`);
+      return cluster.faults.add(fault);
+    },
+    hold: (progress, node) => topology.hold(progress, node),
+    failover: (node) => topology.failover(node),
+    clearFaults: () => cluster.faults.clear(),
     observe(listener) {
-      node.traffic.observers.add(listener);
-      return () => void node.traffic.observers.delete(listener);
+      cluster.traffic.observers.add(listener);
+      return () => void cluster.traffic.observers.delete(listener);
     },
     onHttp: (handler) => void (service.handler = handler),
     async stop() {
-      const closed = [kv, http].map((server) => new Promise((resolve) => server.close(resolve)));
+      const closed = [...nodes, http].map((server) => new Promise((resolve) => server.close(resolve)));
       for (const timer of timers) clearTimeout(timer);
       for (const socket of sockets) socket.destroy();
       await Promise.all(closed);

@@ -1,5 +1,4 @@
-import { VBUCKET_COUNT, VBUCKET_UUID } from './bucket';
-import { HOST, type Node } from './node';
+import { HOST, versionOf, type Cluster } from './cluster';
 import { DATATYPE_JSON, pack, refuse, Status, type Frame, type Reply } from './protocol';
 import { Login, MECHANISMS } from './sasl';
 
@@ -47,13 +46,24 @@ export class Session {
   #hasBucket = false;
   readonly #login: Login;
 
-  constructor(private readonly node: Node) {
-    this.#login = new Login(node);
+  readonly version: string;
+
+  constructor(
+    private readonly cluster: Cluster,
+    readonly node: number,
+  ) {
+    this.#login = new Login(cluster);
+    this.version = versionOf(cluster, node);
   }
 
   requireBucket(): void {
     this.#requireLogin();
     if (!this.#hasBucket) refuse(Status.noBucket);
+  }
+
+  /** The reply to a request for a vbucket that this node does not hold. It tells the SDK who does. */
+  redirect(): Reply {
+    return { ...this.#clusterConfig(), status: Status.notMyVbucket };
   }
 
   handle({ opcode, key, value, vbucket }: Frame): Reply {
@@ -72,7 +82,7 @@ export class Session {
         return json({ version: 2, revision: 1, errors: {} });
       case Opcode.selectBucket:
         this.#requireLogin();
-        this.#hasBucket = key.toString() === this.node.bucketName;
+        this.#hasBucket = key.toString() === this.cluster.bucketName;
         return this.#hasBucket ? OK : refuse(Status.notFound);
       case Opcode.getClusterConfig:
         return this.#clusterConfig();
@@ -80,11 +90,8 @@ export class Session {
         return this.#collectionId(value.toString());
       case Opcode.getCollectionsManifest:
         return this.#manifest();
-      case Opcode.observeSeqno: {
-        this.requireBucket();
-        const seqno = this.node.bucket.seqno(vbucket);
-        return { ...OK, value: pack([1, 0], [2, vbucket], [8, VBUCKET_UUID], [8, seqno], [8, seqno]) };
-      }
+      case Opcode.observeSeqno:
+        return this.#observe(vbucket, value.readBigUInt64BE());
       default:
         return refuse(Status.unknownCommand);
     }
@@ -106,27 +113,40 @@ export class Session {
 
   #clusterConfig(): Reply {
     this.#requireLogin();
-    const { ports, bucket, bucketName } = this.node;
-    const services = { kv: ports.kv, mgmt: ports.http, capi: ports.http, n1ql: ports.http };
+    const { ports, bucket, bucketName } = this.cluster;
     const cluster = {
-      rev: 1,
-      nodesExt: [{ thisNode: true, hostname: HOST, services }],
+      rev: bucket.topology.revision,
+      nodesExt: ports.kv.map((kv, node) => ({
+        thisNode: node === this.node,
+        hostname: HOST,
+        services: { kv, mgmt: ports.http, capi: ports.http, n1ql: ports.http },
+      })),
       clusterCapabilities: { n1ql: ['enhancedPreparedStatements'] },
     };
     if (!this.#hasBucket) return json(cluster);
-    const numReplicas = bucket.settings.replicas;
-    const owners = [0, ...Array<number>(numReplicas).fill(-1)];
     return json({
       ...cluster,
       name: bucketName,
       nodeLocator: 'vbucket',
-      vBucketServerMap: { numReplicas, vBucketMap: Array(VBUCKET_COUNT).fill(owners) },
+      vBucketServerMap: bucket.topology.serverMap,
     });
+  }
+
+  #observe(id: number, uuid: bigint): Reply {
+    this.requireBucket();
+    const vbucket = this.cluster.bucket.topology.vbuckets[id];
+    const copy = vbucket?.copyOn(this.node);
+    if (!vbucket || !copy) return this.redirect();
+    const endedAt = vbucket.history.get(uuid);
+    const state = pack([2, id], [8, vbucket.uuid], [8, copy.persisted], [8, copy.received]);
+    const parts =
+      endedAt === undefined ? [pack([1, 0]), state] : [pack([1, 1]), state, pack([8, uuid], [8, endedAt])];
+    return { ...OK, value: Buffer.concat(parts) };
   }
 
   #scopes(): Map<string, { name: string; uid: string }[]> {
     const scopes = new Map<string, { name: string; uid: string }[]>();
-    for (const [path, id] of this.node.bucket.collections) {
+    for (const [path, id] of this.cluster.bucket.collections) {
       const [scope = '', name = ''] = path.split('.');
       scopes.set(scope, [...(scopes.get(scope) ?? []), { name, uid: id.toString(16) }]);
     }
@@ -135,7 +155,7 @@ export class Session {
 
   #collectionId(path: string): Reply {
     this.requireBucket();
-    const id = this.node.bucket.collections.get(path);
+    const id = this.cluster.bucket.collections.get(path);
     if (id !== undefined) return { ...OK, extras: pack([8, 1], [4, id]) };
     return refuse(
       this.#scopes().has(path.split('.')[0] ?? '') ? Status.unknownCollection : Status.unknownScope,

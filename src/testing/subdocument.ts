@@ -1,8 +1,9 @@
-import { VBUCKET_UUID, type Bucket, type Document } from './bucket';
+import type { Bucket } from './bucket';
 import { isJson, parse, stringify, type Json } from './json';
 import { impliedRoot, LOOKUPS, MUTATIONS, type Spec } from './paths';
 import { attempt, pack, refuse, Status, type Reply } from './protocol';
 import type { DocumentRequest } from './request';
+import type { Document } from './vbucket';
 
 const WHOLE = { get: 0x00, set: 0x01, delete: 0x04 };
 const PathFlag = { createParents: 0x01, xattr: 0x04 };
@@ -52,13 +53,13 @@ function crc32c(bytes: Buffer): number {
   return ~crc >>> 0;
 }
 
-function virtualAttributes(bucket: Bucket, document: Document): string {
+function virtualAttributes(bucket: Bucket, request: DocumentRequest, document: Document): string {
   const hex = (value: number | bigint, digits = 16): string =>
     `0x${value.toString(16).padStart(digits, '0')}`;
   return JSON.stringify({
     $document: {
       CAS: hex(bucket.visibleCas(document)),
-      vbucket_uuid: hex(VBUCKET_UUID),
+      vbucket_uuid: hex(bucket.vbucketOf(request).uuid),
       seqno: hex(document.seqno),
       revid: String(document.revision),
       exptime: document.expiry,
@@ -89,7 +90,7 @@ export function lookupIn(bucket: Bucket, request: DocumentRequest): Reply {
           ? { status: Status.ok, value: document.value }
           : refuse(Status.pathNotFound);
       }
-      const root = tree(spec.xattr ? virtualAttributes(bucket, document) : document.value);
+      const root = tree(spec.xattr ? virtualAttributes(bucket, request, document) : document.value);
       return success(LOOKUPS[spec.opcode]?.(root, spec));
     }),
   );

@@ -12,9 +12,11 @@ export interface Request {
   durabilityLevel: number;
   /** The same for all requests of one SDK `Cluster`. */
   client: string;
+  /** The node that received it, counted from 0. */
+  node: number;
 }
 
-/** A request that the server has just run. */
+/** A request that the server has just run. For a durable write, that is when it is committed or dropped. */
 export interface Execution {
   request: Request;
   ok: boolean;

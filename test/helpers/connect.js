@@ -14,7 +14,9 @@ async function connect({ connectionString, username, password, bucketName }, opt
   const cluster = await couchbase.connect(connectionString, { username, password, ...options });
   const bucket = cluster.bucket(bucketName);
   const collection = bucket.defaultCollection();
-  await collection.exists('warm-up', { timeout: 10_000 });
+  await collection.get('warm-up', { timeout: 10_000 }).catch((error) => {
+    if (error.name !== 'DocumentNotFoundError') throw error;
+  });
   return { cluster, bucket, collection };
 }
 

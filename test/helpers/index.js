@@ -105,6 +105,15 @@ function gate() {
 
 const times = (length, make) => Array.from({ length }, (_, index) => make(index));
 
+/** Fresh keys, listed by the node that holds them. */
+async function keysByNode({ server, collection }, count) {
+  const byNode = [];
+  const stop = server.observe(({ request: { node, key } }) => (byNode[node] ??= []).push(key));
+  await Promise.all(times(count, (n) => collection.exists(`key-${n}`)));
+  stop();
+  return byNode;
+}
+
 /** A request timeout for tests that must wait one out. */
 const SHORT = 200;
 
@@ -117,6 +126,7 @@ module.exports = {
   external,
   failure,
   gate,
+  keysByNode,
   ownServer,
   root,
   runNode,

@@ -1,0 +1,24 @@
+import type { Bucket } from './bucket';
+import type { Faults } from './faults';
+import type { Credentials } from './sasl';
+import type { Traffic } from './traffic';
+
+export const HOST = '127.0.0.1';
+
+/** What all nodes and connections of one server share. */
+export interface Cluster extends Credentials {
+  bucketName: string;
+  bucket: Bucket;
+  faults: Faults;
+  traffic: Traffic;
+  latency: number;
+  versions: string[];
+  /** Each node has a key-value port of its own. */
+  ports: { kv: number[]; http: number };
+}
+
+/** A node without a version of its own runs the first one. */
+export const versionOf = ({ versions }: Cluster, node: number): string => versions[node] ?? versions[0] ?? '';
+
+export const isBefore = (version: string, release: string): boolean =>
+  version.localeCompare(release, 'en', { numeric: true }) < 0;

@@ -1,0 +1,179 @@
+/**
+ * One share of the documents, with its copies on the nodes. Only the active copy is stored. A replica is the
+ * number of the last write that it has received, and is read by undoing the writes after that.
+ */
+
+export interface Content {
+  value: Buffer;
+  flags: number;
+  /** Epoch seconds; 0 for never. */
+  expiry: number;
+}
+
+export interface Document extends Content {
+  cas: bigint;
+  revision: number;
+  vbucket: VBucket;
+  seqno: number;
+  deleted: boolean;
+  lock?: { cas: bigint; until: number };
+}
+
+/** How far one node has got, in sequence numbers. */
+export interface Copy {
+  node: number;
+  received: number;
+  persisted: number;
+}
+
+/** What a test can hold back. */
+export type Progress = 'replication' | 'persistence';
+
+/** A durable write that waits for its copies. Readers do not see it, and other writers are turned away. */
+export interface PendingWrite {
+  /** Whether it was committed, once it has ended. */
+  onEnd?: (committed: boolean) => void;
+  /** Drops it, unless it has ended. */
+  abort(): void;
+}
+
+export const Level = { majority: 1, majorityAndPersistActive: 2, persistToMajority: 3 } as const;
+
+const FIRST_UUID = 0xc0ffeen;
+
+export class VBucket {
+  /** Changes when a replica takes over, as the sequence numbers may then be used again. */
+  uuid = FIRST_UUID;
+  /** The sequence number at which each earlier `uuid` ended. */
+  readonly history = new Map<bigint, number>();
+  seqno = 0;
+  /** The active copy first. A place is empty where there is no node for it. */
+  readonly copies: (Copy | undefined)[];
+  readonly #documents: Map<string, Document>;
+  readonly #pending = new Map<string, PendingWrite & { document: Document; level: number }>();
+  /** The writes that some replica lacks, oldest first, each with what it replaced. */
+  #undo: { id: string; seqno: number; previous: Document | undefined }[] = [];
+
+  constructor(
+    /** Those of the whole bucket. */
+    documents: Map<string, Document>,
+    nodes: (number | undefined)[],
+    private readonly isHeld: (progress: Progress, node: number) => boolean,
+  ) {
+    this.#documents = documents;
+    this.copies = nodes.map((node) => (node === undefined ? undefined : { node, received: 0, persisted: 0 }));
+  }
+
+  /** Whether enough copies exist for a durable write. The server allows none with three replicas. */
+  get canBeDurable(): boolean {
+    return this.copies.length <= 3 && this.#live.length >= this.#majority;
+  }
+
+  get #live(): Copy[] {
+    return this.copies.filter((copy) => copy !== undefined);
+  }
+
+  get #majority(): number {
+    return Math.floor(this.copies.length / 2) + 1;
+  }
+
+  copyOn(node: number): Copy | undefined {
+    return this.copies.find((copy) => copy?.node === node);
+  }
+
+  /** The last committed version that this node has, even if deleted or expired. */
+  latest(id: string, node: number): Document | undefined {
+    if (node === this.copies[0]?.node) return this.#documents.get(id);
+    const received = this.copyOn(node)?.received ?? 0;
+    const missed = this.#undo.find((write) => write.id === id && write.seqno > received);
+    const document = missed ? missed.previous : this.#documents.get(id);
+    // Locks stay on the active node.
+    return document && { ...document, lock: undefined };
+  }
+
+  isPending(id: string): boolean {
+    return this.#pending.has(id);
+  }
+
+  /** Stores the version that has the next sequence number. Gives the write if it has to wait for `level`. */
+  write(id: string, document: Document, level: number): PendingWrite | undefined {
+    this.seqno = document.seqno;
+    this.catchUp();
+    if (!level || this.#meets(level, document.seqno)) return void this.#commit(id, document);
+    const write = {
+      document,
+      level,
+      abort: (): void => {
+        if (this.#pending.get(id) === write) this.#end(id, false);
+      },
+    };
+    this.#pending.set(id, write);
+    return write;
+  }
+
+  /** Moves each copy on as far as it is allowed to, and commits the durable writes that were waiting for that. */
+  catchUp(): void {
+    for (const copy of this.copies) {
+      if (!copy) continue;
+      if (copy === this.copies[0] || !this.isHeld('replication', copy.node)) copy.received = this.seqno;
+      if (!this.isHeld('persistence', copy.node)) copy.persisted = copy.received;
+    }
+    if (this.#undo.length) this.#undo = this.#undo.filter(({ seqno }) => this.#someLacks(seqno));
+    for (const [id, { level, document }] of this.#pending) {
+      if (this.#meets(level, document.seqno)) this.#end(id, true);
+    }
+  }
+
+  /** Takes a node's copy away. If it was the active one, the replica that is furthest on takes over. */
+  failover(node: number): void {
+    const place = this.copies.findIndex((copy) => copy?.node === node);
+    if (place < 0) return;
+    this.copies[place] = undefined;
+    if (place === 0) this.#promote(this.#live.sort((a, b) => b.received - a.received)[0]);
+    if (!this.canBeDurable) for (const write of this.#pending.values()) write.abort();
+  }
+
+  clear(): void {
+    for (const write of this.#pending.values()) write.abort();
+    for (const [id, { vbucket }] of this.#documents) if (vbucket === this) this.#documents.delete(id);
+    this.#undo = [];
+  }
+
+  #promote(heir: Copy | undefined): void {
+    if (!heir) return this.clear();
+    this.copies[this.copies.indexOf(heir)] = undefined;
+    this.copies[0] = heir;
+    for (const { id, previous } of this.#undo.filter(({ seqno }) => seqno > heir.received).reverse()) {
+      if (previous) this.#documents.set(id, previous);
+      else this.#documents.delete(id);
+    }
+    this.#undo = this.#undo.filter(({ seqno }) => seqno <= heir.received);
+    for (const document of this.#documents.values()) if (document.vbucket === this) document.lock = undefined;
+    this.history.set(this.uuid++, (this.seqno = heir.received));
+    // The heir cannot know whether a durable write that it has received was acknowledged, so it keeps it.
+    for (const [id, { document }] of this.#pending) this.#end(id, document.seqno <= heir.received);
+  }
+
+  #meets(level: number, seqno: number): boolean {
+    const field = level === Level.persistToMajority ? 'persisted' : 'received';
+    if (level !== Level.majority && (this.copies[0]?.persisted ?? 0) < seqno) return false;
+    return this.#live.filter((copy) => copy[field] >= seqno).length >= this.#majority;
+  }
+
+  #someLacks(seqno: number): boolean {
+    return this.copies.some((copy) => copy && copy.received < seqno);
+  }
+
+  #commit(id: string, document: Document): void {
+    const { seqno } = document;
+    if (this.#someLacks(seqno)) this.#undo.push({ id, seqno, previous: this.#documents.get(id) });
+    this.#documents.set(id, document);
+  }
+
+  #end(id: string, committed: boolean): void {
+    const write = this.#pending.get(id);
+    this.#pending.delete(id);
+    if (write && committed) this.#commit(id, write.document);
+    write?.onEnd?.(committed);
+  }
+}
