@@ -2,7 +2,7 @@
 import { LookupInSpec, MutateInMacro, MutateInSpec, PathNotFoundError } from 'couchbase';
 import { bridge, type CallbackError } from '../core/bridge';
 import { checkArray, checkDelta, checkOptions, checkString, outOfRange } from '../core/checks';
-import { withCode } from '../core/classify';
+import { withCode } from '../core/legacy-codes';
 import type { Cas } from '../core/sdk-internals';
 import type { WriteResult } from '../driver/types';
 import { toJson } from './json';

@@ -6,7 +6,8 @@ import {
 } from 'couchbase';
 import { bridge, type Callback, type Shape } from '../core/bridge';
 import { checkString, isRecord, outOfRange, wrongType } from '../core/checks';
-import { isMissingDesignDocument, withCode } from '../core/classify';
+import { isMissingDesignDocument } from '../core/classify';
+import { withCode } from '../core/legacy-codes';
 import { errors } from '../core/codes';
 import { StewardError } from '../core/errors';
 

@@ -1,6 +1,6 @@
 import type { QueryMetaData, QueryOptions } from 'couchbase';
 import { checkString, isRecord, outOfRange, wrongType } from '../core/checks';
-import { withCode } from '../core/classify';
+import { withCode } from '../core/legacy-codes';
 import { log } from '../core/log';
 import { clusterOf } from '../core/sdk-internals';
 import { KeyValueDriver } from '../driver/driver';

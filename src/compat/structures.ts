@@ -7,7 +7,8 @@ import {
   type Transcoder,
 } from 'couchbase';
 import { checkOptions, isRecord, numberCheck } from '../core/checks';
-import { isMiss, isTaken, withCode } from '../core/classify';
+import { isMiss, isTaken } from '../core/classify';
+import { withCode } from '../core/legacy-codes';
 import { Encoded } from '../core/encoding';
 import { requestOptions, writeOptions } from '../core/options';
 import { backoff, retry } from '../core/retry';
@@ -115,7 +116,7 @@ export class Structures {
     const { operations } = this.driver;
     const first = new Encoded(Buffer.from(`[${toJson('value', value)}]`), JSON_FLAGS);
     const create = (): Promise<WriteResult> =>
-      operations.store('insert', operations.key(key), first, writeOptions(options));
+      operations.create(operations.key(key), first, writeOptions(options));
     return this.#mutateOrCreate(
       key,
       MutateInSpec[method]('', value),

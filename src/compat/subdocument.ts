@@ -9,7 +9,7 @@ import {
   outOfRange,
   wrongType,
 } from '../core/checks';
-import { withCode } from '../core/classify';
+import { withCode } from '../core/legacy-codes';
 import { requestOptions, writeOptions } from '../core/options';
 import { isSpec, type Cas } from '../core/sdk-internals';
 import type { Operations } from '../driver/operations';
@@ -67,12 +67,8 @@ export async function lookupIn(
 ): Promise<LookupInResult> {
   const key = operations.key(givenKey);
   const specs = checkSpecs<LookupInSpec>(given, 'lookup');
-  const { cas, content } = await operations.send(
-    'lookupIn',
-    key,
-    'harmless',
-    requestOptions(options),
-    (own) => operations.collection.lookupIn(key, specs, own),
+  const { cas, content } = await operations.send('lookupIn', key, 'read', requestOptions(options), (own) =>
+    operations.collection.lookupIn(key, specs, own),
   );
   for (const { error } of content) withCode(error, 'lookupIn');
   return { key, cas, content };
@@ -90,7 +86,7 @@ export async function mutateIn(
   const asked = semanticsOf(options);
   // As for whole documents, an upsert with a CAS is a replace.
   const storeSemantics = checked.cas && asked === StoreSemantics.Upsert ? StoreSemantics.Replace : asked;
-  const repeat = checked.cas || storeSemantics === StoreSemantics.Insert ? 'guarded' : 'never';
+  const repeat = checked.cas ? 'guarded' : 'never';
   const { cas, token, content } = await operations.send('mutateIn', key, repeat, checked, (own) =>
     operations.collection.mutateIn(key, specs, { ...own, storeSemantics }),
   );

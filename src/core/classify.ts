@@ -1,14 +1,16 @@
-/** The one place that reads meaning into SDK errors. It goes by name: the app may hold another copy of the SDK. */
+/** The one place that reads meaning into errors. It never uses `instanceof`: the app may hold another copy of the SDK. */
 import { errors } from './codes';
-import { StewardError } from './errors';
+import { MultiError, StewardError } from './errors';
 
-interface SdkError {
+interface ErrorFields {
   name?: unknown;
+  message?: unknown;
   code?: unknown;
   /** Set on native errors that the SDK has no class for. */
   ctxtype?: unknown;
   context?: { retry_reasons?: unknown };
   cause?: { retry_reasons?: unknown; first_error_code?: unknown };
+  orphans?: unknown[];
 }
 
 /** With these options the SDK writes first, then polls the nodes. */
@@ -27,64 +29,84 @@ const TEMPORARY_REASONS: unknown[] = [
   'key_value_sync_write_in_progress',
   'key_value_sync_write_re_commit_in_progress',
 ];
-const NATIVE_REFUSALS: unknown[] = [1004 /* unknown status */, 1006 /* cluster closed */];
-const LOCK_IS_TEMPORARY = ['getAndLock', 'getAndTouch', 'touch'];
+const NATIVE_CLOSED: unknown[] = [1006 /* cluster */, 1013 /* bucket */];
 
-const CODES = new Map<unknown, number>(
-  Object.entries({
-    AuthenticationFailureError: errors.authError,
-    BucketNotFoundError: errors.bucketNotFound,
-    CasMismatchError: errors.keyAlreadyExists,
-    DeltaInvalidError: errors.deltaBadVal,
-    DocumentExistsError: errors.keyAlreadyExists,
-    DocumentNotFoundError: errors.keyNotFound,
-    DocumentNotJsonError: errors.subdocDocumentNotJson,
-    DocumentNotLockedError: errors.temporaryError,
-    DurabilityImpossibleError: errors.notEnoughNodes,
-    InternalServerFailureError: errors.cLibInternal,
-    InvalidArgumentError: errors.cLibInvalidArgument,
-    NumberTooBigError: errors.subdocInvalidRange,
-    PathExistsError: errors.subdocPathExists,
-    PathInvalidError: errors.subdocPathInvalid,
-    PathMismatchError: errors.subdocPathMismatch,
-    PathNotFoundError: errors.subdocPathNotFound,
-    PathTooBigError: errors.subdocPathTooBig,
-    PathTooDeepError: errors.subdocDocTooDeep,
-    RequestCanceledError: errors.networkError,
-    UnsupportedOperationError: errors.notSupported,
-    ValueInvalidError: errors.subdocCannotInsertValue,
-    ValueTooDeepError: errors.subdocValueTooDeep,
-    ValueTooLargeError: errors.objectTooBig,
-  }),
-);
+export const fields = (error: unknown): ErrorFields => (typeof error === 'object' && error) || {};
 
-const fields = (error: unknown): SdkError => (typeof error === 'object' && error) || {};
+/** The name of an error's class. */
+export const kindOf = (error: unknown): unknown => fields(error).name;
 
 const named =
   (...names: unknown[]) =>
   (error: unknown): boolean =>
-    names.includes(fields(error).name);
+    names.includes(kindOf(error));
 
 export const isMiss = named('DocumentNotFoundError');
 export const isTaken = named('DocumentExistsError');
+export const isMismatch = named('CasMismatchError');
 export const isTooLarge = named('ValueTooLargeError');
 export const isUnretrievable = named('DocumentUnretrievableError');
 export const isMissingDesignDocument = named('DesignDocumentNotFoundError');
-export const isUnsupported = named('UnsupportedOperationError');
 /** The document is not the version that a guarded write expected. */
 export const isConflict = named('CasMismatchError', 'DocumentExistsError', 'DocumentNotFoundError');
+export const isTimeout = named('TimeoutError', 'AmbiguousTimeoutError', 'UnambiguousTimeoutError');
 
-const isMismatch = named('CasMismatchError');
 const isNotLocked = named('DocumentNotLockedError');
-const isTimeout = named('TimeoutError', 'AmbiguousTimeoutError', 'UnambiguousTimeoutError');
+const isLockRefusal = named('DocumentLockedError');
 const isBusy = named('TemporaryFailureError', 'DocumentLockedError', 'DurableWriteInProgressError');
-const isAmbiguous = named(
-  'TimeoutError',
-  'AmbiguousTimeoutError',
+const isInterrupted = named(
   'RequestCanceledError',
   'DurabilityAmbiguousError',
   'AmbiguousWriteError',
+  'NotSentError',
 );
+const isOverwhelmed = named('ContentionError', 'ServiceNotAvailableError');
+const isClosedClass = named('ClusterClosedError', 'ConnectionClosedError');
+
+/** The errors that only come in place of a write. */
+const isRefusal = named(
+  'AuthenticationFailureError',
+  'CasMismatchError',
+  'CollectionNotFoundError',
+  'DeltaInvalidError',
+  'DocumentExistsError',
+  'DocumentLockedError',
+  'DocumentNotFoundError',
+  'DocumentNotJsonError',
+  'DocumentNotLockedError',
+  'DocumentUnretrievableError',
+  'DurabilityLevelNotAvailableError',
+  'DurableWriteInProgressError',
+  'DurableWriteReCommitInProgressError',
+  'InvalidArgumentError',
+  'NumberTooBigError',
+  'PathExistsError',
+  'PathInvalidError',
+  'PathMismatchError',
+  'PathNotFoundError',
+  'PathTooBigError',
+  'PathTooDeepError',
+  'QuotaLimitedError',
+  'RateLimitedError',
+  'ScopeNotFoundError',
+  'TemporaryFailureError',
+  'UnsupportedOperationError',
+  'ValueInvalidError',
+  'ValueTooDeepError',
+  'ValueTooLargeError',
+);
+/** These come in place of a write too, but also from the polling that follows one. */
+const isRefusalUnlessPolled = named(
+  'BucketNotFoundError',
+  'DurabilityImpossibleError',
+  'FeatureNotAvailableError',
+  'ServiceNotAvailableError',
+  'UnambiguousTimeoutError',
+);
+const isBadInput = named('TypeError', 'RangeError');
+
+const isClosed = (error: unknown): boolean =>
+  isClosedClass(error) || (fields(error).ctxtype !== undefined && NATIVE_CLOSED.includes(fields(error).code));
 
 /** Why the SDK resent the request until it timed out. Sub-document errors keep this on their cause. */
 function timeoutReasons(error: unknown): unknown[] {
@@ -94,8 +116,9 @@ function timeoutReasons(error: unknown): unknown[] {
   return Array.isArray(reasons) ? reasons : [];
 }
 
+/** At least one send met a lock. That says nothing about the last one. */
 export const isLocked = (error: unknown): boolean =>
-  fields(error).name === 'DocumentLockedError' || timeoutReasons(error).includes(LOCKED);
+  isLockRefusal(error) || timeoutReasons(error).includes(LOCKED);
 
 /** The server asked the client to come back later. */
 export const isTemporary = (error: unknown): boolean =>
@@ -110,50 +133,57 @@ export const isSilence = (error: unknown): boolean => isTimeout(error) && !isTem
 
 /** The same request could succeed if it were sent again. */
 export const isTransient = (error: unknown): boolean =>
-  isTemporary(error) || isTimeout(error) || isAmbiguous(error);
+  isTemporary(error) || isTimeout(error) || isInterrupted(error);
+
+/** Whether a write that was sent with these options can have taken effect. Only a known refusal rules that out. */
+export const leavesDoubt = (error: unknown, options: Polling): boolean =>
+  !isRefusal(error) && (isPolled(options) || !(isRefusalUnlessPolled(error) || isClosed(error)));
+
+/** What the sender of a request found out, which the error alone cannot tell. */
+export type Verdict = 'not applied' | 'in doubt' | 'still locked';
+
+const verdicts = new WeakMap<object, Verdict>();
+
+export function withVerdict<E>(error: E, verdict: Verdict): E {
+  if (typeof error === 'object' && error) verdicts.set(error, verdict);
+  return error;
+}
+
+export const isStillLocked = (error: unknown): boolean =>
+  isLockRefusal(error) || verdicts.get(fields(error)) === 'still locked';
 
 /** A wrong CAS, a lock in the way, or no lock to open. */
 export const isCasFailure = (error: unknown): boolean =>
-  isMismatch(error) || isLocked(error) || isNotLocked(error);
+  isMismatch(error) || isStillLocked(error) || isNotLocked(error);
 
-/** Whether a write that failed with this error can have taken effect, or still can. */
-export function mayHaveApplied(error: unknown, options?: Polling): boolean {
-  const { name, code, ctxtype } = fields(error);
-  if (isAmbiguous(error) || (ctxtype !== undefined && !NATIVE_REFUSALS.includes(code))) return true;
-  return isPolled(options) && (isTimeout(error) || name === 'DurabilityImpossibleError');
+/** Whether the call that failed with this error can have changed a document, or still can. */
+export function mayHaveApplied(error: unknown): boolean {
+  const verdict = verdicts.get(fields(error));
+  if (verdict) return verdict === 'in doubt';
+  if (error instanceof MultiError) return Object.values(error.errors).some(mayHaveApplied);
+  if (error instanceof StewardError) {
+    const kind = kindOf(error);
+    if (kind === 'AmbiguousWriteError' || fields(error).orphans?.length) return true;
+    return kind === 'StoreError' && mayHaveApplied(error.cause);
+  }
+  // Without a verdict, a closed cluster may have interrupted a poll.
+  return isClosed(error) || (!isBadInput(error) && leavesDoubt(error, {}));
 }
 
-function legacyCode(error: unknown, operation: string): number | undefined {
-  const { name, cause } = fields(error);
-  if (operation === 'query' && cause?.first_error_code) return Number(cause.first_error_code);
-  if (operation === 'unlock' && isMismatch(error)) return errors.temporaryError;
-  const code = CODES.get(name);
-  if (code !== undefined) return code;
-  if (isLocked(error) && !LOCK_IS_TEMPORARY.includes(operation)) return errors.keyAlreadyExists;
-  if (isTemporary(error)) return errors.temporaryError;
-  return isTimeout(error) ? errors.timedOut : undefined;
-}
-
-/** Gives an SDK error the numeric `code` that SDK 2 had for it, and returns the same object. */
-export function withCode<E>(error: E, operation: string): E {
-  const code = legacyCode(error, operation);
-  if (code !== undefined) fields(error).code ??= code;
-  return error;
-}
+export const isError = (error: unknown): boolean =>
+  typeof fields(error).message === 'string' || fields(error).code !== undefined;
 
 export const isKeyNotFound = (error: unknown): boolean =>
   isMiss(error) || fields(error).code === errors.keyNotFound;
 
+/** False once the code says "timed out", because callers repeat a call on this. */
 export const isTemporaryError = (error: unknown): boolean =>
-  isTemporary(error) || fields(error).code === errors.temporaryError;
-
-const isOverwhelmed = named('ContentionError', 'ServiceNotAvailableError');
+  fields(error).code === errors.temporaryError ||
+  (isTemporary(error) && fields(error).code !== errors.timedOut);
 
 /** Looks through our own errors to what caused them. */
 export const isUnavailableError = (error: unknown): boolean =>
   isTransient(error) ||
   isOverwhelmed(error) ||
+  isClosed(error) ||
   (error instanceof StewardError && isUnavailableError(error.cause));
-
-/** For logs, where an error's message could quote a document. */
-export const errorName = (error: unknown): unknown => fields(error).name;

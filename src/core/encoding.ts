@@ -1,6 +1,6 @@
 import { ValueTooLargeError, type Transcoder } from 'couchbase';
 import { wrongType } from './checks';
-import { withCode } from './classify';
+import { withCode } from './legacy-codes';
 
 const MAX_VALUE_BYTES = 20 * 1024 * 1024;
 

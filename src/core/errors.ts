@@ -53,3 +53,13 @@ export class AmbiguousWriteError extends StewardError {
     super(`the write to ${JSON.stringify(key)} may or may not have been applied`, { cause });
   }
 }
+
+/** A multi-key call ended without sending this key, because no node was answering. */
+export class NotSentError extends StewardError {
+  override name = 'NotSentError';
+  readonly code = errors.timedOut;
+
+  constructor(readonly key: string) {
+    super(`${JSON.stringify(key)} was not sent, because the cluster had stopped answering`);
+  }
+}

@@ -1,66 +1,122 @@
 import { isSilence } from './classify';
+import { NotSentError } from './errors';
+import { isAnyNodeAnswering, scouts, untilAnswered, type Probe } from './search';
 import { onAbort } from './waiting';
 
-/** Stands for an item's result when its work failed. */
+/** Stands for a key's result when its work failed. */
 export class Failure {
   constructor(readonly error: Error) {}
 }
 
 export interface FanOutOptions {
   concurrency: number;
+  probe: Probe;
   signal?: AbortSignal;
   /** On abort, let the requests in flight end first, so that no write lands after the rejection. */
   drain?: boolean;
 }
 
-/**
- * The one fan-out: runs `work` for each item, `concurrency` at a time, and gives the outcomes in order.
- * It rejects only on abort. When a whole window times out with no answer between, the server is taken to be
- * gone, and the items not yet sent fail with that timeout.
- */
-export function fanOut<Item, Result>(
-  items: readonly Item[],
-  work: (item: Item) => Promise<Result>,
-  { concurrency, signal, drain }: FanOutOptions,
-): Promise<(Result | Failure)[]> {
-  return new Promise((resolve, reject) => {
-    const outcomes = new Array<Result | Failure>(items.length);
-    const burst = concurrency < 32 ? 1 : Math.floor(concurrency / 2);
-    let next = 0;
-    let inFlight = 0;
-    let silences = 0;
+type Work<Result> = (key: string, place: number) => Promise<Result>;
 
-    const finish = (): void => {
-      stopListening();
-      if (signal?.aborted) reject(signal.reason);
-      else resolve(outcomes);
-    };
-    const record = (index: number, outcome: Result | Failure): void => {
-      outcomes[index] = outcome;
-      inFlight--;
-      silences = outcome instanceof Failure && isSilence(outcome.error) ? silences + 1 : 0;
-      // After a timeout, wait for a sign of life before sending more.
-      if (silences > 0 && inFlight > 0) return;
-      if (silences > 1) {
-        outcomes.fill(outcome, next);
-        next = items.length;
-      }
+class FanOut<Result> {
+  readonly #outcomes: (Result | Failure)[];
+  readonly #isSent: Uint8Array;
+  /** Every key before this place has been sent. */
+  #next = 0;
+  #inFlight = 0;
+  #state: 'sending' | 'searching' | 'given up' = 'sending';
+  readonly #stopListening: () => void;
+
+  constructor(
+    private readonly keys: readonly string[],
+    private readonly work: Work<Result>,
+    private readonly options: FanOutOptions,
+    private readonly resolve: (outcomes: (Result | Failure)[]) => void,
+    private readonly reject: (reason: unknown) => void,
+  ) {
+    this.#outcomes = new Array<Result | Failure>(keys.length);
+    this.#isSent = new Uint8Array(keys.length);
+    this.#stopListening = onAbort(options.drain ? undefined : options.signal, () => this.#finish());
+  }
+
+  fill(): void {
+    const { concurrency, signal } = this.options;
+    if (this.#state === 'sending' && !signal?.aborted) {
+      const now = performance.now();
+      for (; this.#inFlight < concurrency && this.#next < this.keys.length; this.#next++)
+        if (!this.#isSent[this.#next]) void this.#send(this.#next, now);
+    }
+    if (this.#inFlight === 0) this.#finish();
+  }
+
+  /** Gives whether the server answered. */
+  #send(place: number, sentAt: number): Promise<boolean> {
+    this.#isSent[place] = 1;
+    this.#inFlight++;
+    return this.work(this.keys[place] as string, place).then(
+      (result) => this.#record(place, result, sentAt),
+      (error: Error) => this.#record(place, new Failure(error), sentAt),
+    );
+  }
+
+  #record(place: number, outcome: Result | Failure, sentAt: number): boolean {
+    this.#outcomes[place] = outcome;
+    this.#inFlight--;
+    const isAnswered = !(outcome instanceof Failure && isSilence(outcome.error));
+    if (this.#state === 'searching') return isAnswered;
+
+    const { concurrency } = this.options;
+    if (isAnswered) {
       // Refilling in bursts lets the SDK write many requests at once, which is measurably quicker.
-      if (concurrency - inFlight >= burst) fill();
-    };
-    const fill = (): void => {
-      while (inFlight < concurrency && next < items.length && !signal?.aborted) {
-        const index = next++;
-        inFlight++;
-        work(items[index] as Item).then(
-          (result) => record(index, result),
-          (error: Error) => record(index, new Failure(error)),
-        );
-      }
-      if (inFlight === 0) finish();
-    };
+      if (concurrency < 32 || this.#inFlight <= concurrency / 2) this.fill();
+    } else if (this.#inFlight === 0) {
+      // After a timeout, nothing more is sent without a sign of life.
+      void this.#search(performance.now() - sentAt);
+    }
+    return isAnswered;
+  }
 
-    const stopListening = onAbort(drain ? undefined : signal, finish);
-    fill();
-  });
+  async #search(timeout: number): Promise<void> {
+    const { concurrency, probe, signal } = this.options;
+    this.#state = 'searching';
+    const isAlive =
+      !signal?.aborted &&
+      this.#isSent.includes(0, this.#next) &&
+      (await isAnyNodeAnswering(probe, timeout)) &&
+      (await untilAnswered(this.#scouting(), concurrency, timeout));
+    this.#state = isAlive ? 'sending' : 'given up';
+    this.fill();
+  }
+
+  *#scouting(): Iterable<() => Promise<boolean>> {
+    for (const place of scouts(this.keys, this.#unsent())) {
+      // An abort counts as an answer, which ends the search.
+      yield () =>
+        this.options.signal?.aborted ? Promise.resolve(true) : this.#send(place, performance.now());
+    }
+  }
+
+  *#unsent(): Iterable<number> {
+    for (let place = this.#next; place < this.keys.length; place++) if (!this.#isSent[place]) yield place;
+  }
+
+  #finish(): void {
+    this.#stopListening();
+    const { signal } = this.options;
+    if (signal?.aborted) return this.reject(signal.reason);
+    for (const place of this.#unsent())
+      this.#outcomes[place] = new Failure(new NotSentError(this.keys[place] as string));
+    this.resolve(this.#outcomes);
+  }
 }
+
+/**
+ * The one fan-out: runs `work` for each key, `concurrency` at a time, and gives the outcomes in order.
+ * It rejects only on abort. A silent node fails its own keys alone; see `search.ts`.
+ */
+export const fanOut = <Result>(
+  keys: readonly string[],
+  work: Work<Result>,
+  options: FanOutOptions,
+): Promise<(Result | Failure)[]> =>
+  new Promise((resolve, reject) => new FanOut(keys, work, options, resolve, reject).fill());

@@ -30,6 +30,8 @@ export interface CheckedWrite extends CheckedRead {
   durabilityLevel?: InsertOptions['durabilityLevel'];
   durabilityPersistTo?: number;
   durabilityReplicateTo?: number;
+  /** Translated when the write is sent, since that depends on the bucket. */
+  persist_to?: number;
 }
 
 const checkTimeout = numberCheck('milliseconds from 0 to 2^31 - 1', (n) => n >= 0 && n < 2 ** 31);
@@ -77,15 +79,13 @@ export function writeOptions(given: unknown): CheckedWrite {
   const level = optional('durabilityLevel', options.durabilityLevel, checkLevel);
   checked.durabilityLevel =
     level && level !== 'none' ? (level as CheckedWrite['durabilityLevel']) : undefined;
-  // SDK 4 reads 1 as "the active node" and n + 1 as "n nodes".
+  checked.durabilityPersistTo = optional('durabilityPersistTo', options.durabilityPersistTo, upTo5);
   const nodes = optional('persist_to', options.persist_to, upTo4);
-  checked.durabilityPersistTo =
-    optional('durabilityPersistTo', options.durabilityPersistTo, upTo5) ??
-    (nodes && nodes > 1 ? nodes + 1 : nodes);
+  checked.persist_to = checked.durabilityPersistTo === undefined ? nodes : undefined;
   checked.durabilityReplicateTo =
     optional('durabilityReplicateTo', options.durabilityReplicateTo, upTo3) ??
     optional('replicate_to', options.replicate_to, upTo3);
-  if (checked.durabilityLevel && isPolled(checked)) {
+  if (checked.durabilityLevel && (checked.persist_to || isPolled(checked))) {
     // The SDK would drop the level without a word.
     throw wrongType('durabilityLevel', 'left out when persisting or replicating to a number of nodes', level);
   }
@@ -93,4 +93,4 @@ export function writeOptions(given: unknown): CheckedWrite {
 }
 
 export const isDurable = (options: CheckedWrite): boolean =>
-  Boolean(options.durabilityLevel) || isPolled(options);
+  Boolean(options.durabilityLevel || options.persist_to) || isPolled(options);

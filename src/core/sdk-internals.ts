@@ -8,6 +8,7 @@ import {
   type Transcoder,
 } from 'couchbase';
 import { endianness } from 'node:os';
+import { StewardError } from './errors';
 
 /** The SDK's CAS: an opaque version, with `toString()` for its decimal form. */
 export type Cas = GetResult['cas'];
@@ -54,10 +55,6 @@ export function casBefore(cas: Cas): Cas {
   return new NativeCas(String(BigInt.asUintN(64, BigInt(digitsOf(cas)) - 1n || -2n)));
 }
 
-/** `exists` gives a CAS of zero for a key that the server has no trace of, and none for a deleted or expired one. */
-export const neverExisted = ({ exists, cas }: { exists: boolean; cas?: Cas }): boolean =>
-  !exists && cas !== undefined;
-
 /** The native layer trusts the fields of a `LookupInSpec` or `MutateInSpec`, whichever SDK copy made it. */
 export function isSpec(value: unknown, kind: 'lookup' | 'mutation'): boolean {
   const { _op, _path, _flags } = (value ?? {}) as Record<string, unknown>;
@@ -74,18 +71,24 @@ interface HttpExecutor {
   }): Promise<{ statusCode: number; body: Buffer }>;
 }
 
-/** A GET on the management port. The SDK's own reader of these pages aborts the process on a missing field. */
-export function managementGet(collection: Collection, path: string): ReturnType<HttpExecutor['request']> {
+/** A JSON page of the management port. The SDK's own reader of these pages aborts the process on a missing field. */
+export async function managementGet<Page>(
+  collection: Collection,
+  path: string,
+  timeout?: number,
+): Promise<Page> {
   // Loaded late, so that an SDK without this file breaks only the calls that need it.
   // eslint-disable-next-line @typescript-eslint/no-require-imports
   const internal = require('couchbase/dist/httpexecutor') as {
     HttpExecutor: new (conn: unknown) => HttpExecutor;
   };
   const { cluster } = inside(collection);
-  return new internal.HttpExecutor(cluster?.conn).request({
+  const { statusCode, body } = await new internal.HttpExecutor(cluster?.conn).request({
     type: 'MGMT',
     method: 'GET',
     path,
-    timeout: cluster?.managementTimeout,
+    timeout: timeout ?? cluster?.managementTimeout,
   });
+  if (statusCode !== 200) throw new StewardError(`could not read ${path}: it gave status ${statusCode}`);
+  return JSON.parse(body.toString()) as Page;
 }

@@ -52,3 +52,9 @@ export async function within<T>(milliseconds: number, promise: Promise<T>): Prom
     clearTimeout(timer);
   }
 }
+
+/** Counts down by whichever clock has moved further: a suspended machine moves only the wall clock. */
+export function countdown(milliseconds: number): () => number {
+  const [wall, monotonic] = [Date.now(), performance.now()];
+  return () => milliseconds - Math.max(Date.now() - wall, performance.now() - monotonic);
+}

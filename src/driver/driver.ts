@@ -11,7 +11,13 @@ import {
   optional,
   wrongType,
 } from '../core/checks';
-import { isKeyNotFound, isTemporaryError, isUnavailableError } from '../core/classify';
+import {
+  isError,
+  isKeyNotFound,
+  isTemporaryError,
+  isUnavailableError,
+  mayHaveApplied,
+} from '../core/classify';
 import { readOptions, requestOptions, writeOptions } from '../core/options';
 import { bucketOf } from '../core/sdk-internals';
 import { Atomic } from './atomic/queue';
@@ -70,9 +76,14 @@ export class KeyValueDriver {
     return isTemporaryError(error);
   }
 
-  /** Whether the database was away, slow, busy or contended: what a service answers with 503. A write may have landed. */
+  /** Whether the database was away, closed, slow, busy or contended: what a service answers with 503. A write may have landed. */
   static isUnavailableError(this: void, error: unknown): boolean {
     return isUnavailableError(error);
+  }
+
+  /** Whether the write that failed with this error can have taken effect. True for an error that is not recognised. */
+  static mayHaveApplied(this: void, error: unknown): boolean {
+    return isError(error) && mayHaveApplied(error);
   }
 
   /** The actions that an `atomic` transform can return. */

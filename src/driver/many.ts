@@ -44,6 +44,7 @@ export async function eachKey<T extends object>(
   // Keeping an SDK error for each miss would cost more memory than the hits do.
   const outcomes = await fanOut(keys, (key) => work(abortable, key).catch(missIsFine), {
     concurrency,
+    probe: (key, timeout) => operations.probe(key, timeout),
     signal,
     drain: kind === 'write',
   });

@@ -6,6 +6,7 @@ import { isDurable, type CheckedRead, type CheckedWrite } from '../core/options'
 import { backoff, retry } from '../core/retry';
 import { digitsOf, isDefaultCollection, takesDates, transcoderOf, type Cas } from '../core/sdk-internals';
 import { send, type Repeat, type Resend } from '../core/send';
+import { Persistence } from './persistence';
 import type { DriverConfig, ReadResult, StoredResult, WriteResult } from './types';
 
 export type StoreOperation = 'insert' | 'upsert' | 'replace';
@@ -38,6 +39,7 @@ const written = (key: string, { cas, token }: MutationResult): WriteResult => ({
 export class Operations {
   transcoder: Transcoder;
   readonly #maxKeyBytes: number;
+  readonly #persistence: Persistence;
 
   constructor(
     readonly collection: Collection,
@@ -45,9 +47,11 @@ export class Operations {
     /** Replaces the policy of `retryTemporaryErrors`; `null` sends once. */
     private readonly policy?: Resend | null,
     parent?: Operations,
+    private readonly signal?: AbortSignal,
   ) {
     this.transcoder = parent ? parent.transcoder : transcoderOf(collection);
     this.#maxKeyBytes = parent ? parent.#maxKeyBytes : isDefaultCollection(collection) ? 250 : 246;
+    this.#persistence = parent ? parent.#persistence : new Persistence(collection);
   }
 
   /** The same requests under another policy for sending again. */
@@ -57,7 +61,7 @@ export class Operations {
 
   /** The same requests, with the waits between retries cut short by `signal`. */
   until(signal: AbortSignal | undefined): Operations {
-    return signal && this.#resend ? this.using({ ...this.#resend, signal }) : this;
+    return signal ? new Operations(this.collection, this.config, this.policy, this, signal) : this;
   }
 
   /** The wait that `retryTemporaryErrors` asks for, if any. */
@@ -71,7 +75,7 @@ export class Operations {
   get #resend(): Resend | undefined {
     if (this.policy !== undefined) return this.policy ?? undefined;
     if (!this.config.retryTemporaryErrors) return undefined;
-    return { after: (error, attempts) => this.temporaryWait(error, attempts) };
+    return { after: (error, attempts) => this.temporaryWait(error, attempts), signal: this.signal };
   }
 
   key(key: unknown): string {
@@ -97,13 +101,36 @@ export class Operations {
     options: CheckedWrite,
     run: (options: CheckedWrite) => Promise<T>,
   ): Promise<T> {
+    if (options.persist_to)
+      return this.#persistence
+        .resolve(options)
+        .then((known) => this.send(operation, key, repeat, known, run));
     const attempt = (): Promise<T> => {
       const own = { ...options };
       own.transcoder ??= this.transcoder;
       if (own.expiry) own.expiry = this.#sdkExpiry(own.expiry);
       return run(own);
     };
-    return send({ operation, key, repeat, options, run: attempt }, this.#resend);
+    // Those who bring their own policy act on the outcome, and need more proof than a second read gives.
+    const isLockedNow = this.policy === undefined ? () => this.isLocked(key, options) : undefined;
+    return send({ operation, key, repeat, options, run: attempt, isLockedNow }, this.#resend);
+  }
+
+  /** Asks for a key only to learn whether its node answers. */
+  probe(key: string, timeout: number): Promise<unknown> {
+    return this.using(null).send('exists', key, 'read', { timeout }, (own) =>
+      this.collection.exists(key, own),
+    );
+  }
+
+  /** Whether a read finds the document locked; `undefined` if the read fails. */
+  isLocked(key: string, { timeout }: CheckedRead): Promise<boolean | undefined> {
+    return this.using(null)
+      .get(key, { timeout, transcoder: VERBATIM })
+      .then(
+        ({ cas }) => isLockedCas(cas),
+        (error) => (isMiss(error) ? false : undefined),
+      );
   }
 
   /** The SDK takes every number for a duration. */
@@ -120,7 +147,8 @@ export class Operations {
     options: CheckedWrite,
     run: (options: CheckedWrite) => Promise<SdkRead>,
   ): Promise<ReadResult<T>> {
-    return this.send(operation, key, 'harmless', options, run).then((result) => read<T>(key, result));
+    const repeat = operation === 'get' || operation === 'getReplica' ? 'read' : 'harmless';
+    return this.send(operation, key, repeat, options, run).then((result) => read<T>(key, result));
   }
 
   get<T>(key: string, options: CheckedRead): Promise<ReadResult<T>> {
@@ -157,6 +185,21 @@ export class Operations {
     // The SDK ignores a CAS on upsert.
     const method = operation === 'upsert' && options.cas ? 'replace' : operation;
     const repeat = operation === 'insert' || options.cas ? 'guarded' : 'harmless';
+    return this.#put(method, key, repeat, value, options);
+  }
+
+  /** An insert that is not sent again once in doubt, for a value that must not be applied twice. */
+  create(key: string, value: Encoded, options: CheckedWrite): Promise<WriteResult> {
+    return this.#put('insert', key, 'never', value, options);
+  }
+
+  #put(
+    method: StoreOperation,
+    key: string,
+    repeat: Repeat,
+    value: Encoded,
+    options: CheckedWrite,
+  ): Promise<WriteResult> {
     return this.send(method, key, repeat, options, (own) => {
       checkSize(value.bytes);
       own.transcoder = VERBATIM;

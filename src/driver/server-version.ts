@@ -1,5 +1,5 @@
 import type { Collection } from 'couchbase';
-import { withCode } from '../core/classify';
+import { withCode } from '../core/legacy-codes';
 import { StewardError } from '../core/errors';
 import { managementGet } from '../core/sdk-internals';
 
@@ -9,12 +9,11 @@ interface Pool {
 }
 
 async function versionsAt(collection: Collection, path: string): Promise<string[]> {
-  const { statusCode, body } = await managementGet(collection, path).catch((error: unknown) => {
-    throw withCode(error, 'getServerVersion');
-  });
-  if (statusCode !== 200)
-    throw new StewardError(`could not read the server version: ${path} gave status ${statusCode}`);
-  const { nodes = [], implementationVersion } = JSON.parse(body.toString()) as Pool;
+  const { nodes = [], implementationVersion } = await managementGet<Pool>(collection, path).catch(
+    (error: unknown) => {
+      throw withCode(error, 'getServerVersion');
+    },
+  );
   return [implementationVersion, ...nodes.map(({ version }) => version)].flatMap(
     (version) => version?.match(/^\d+(?:\.\d+)*/) ?? [],
   );

@@ -81,7 +81,7 @@ export interface DurabilityOptions extends RequestOptions {
   durabilityPersistTo?: number;
   /** As in SDK 4. */
   durabilityReplicateTo?: number;
-  /** As in SDK 2: wait until this many nodes have the write on disk, 0 to 4. */
+  /** As in SDK 2: wait until this many nodes have the write on disk. What SDK 4 cannot wait for is refused. */
   persist_to?: number;
   /** As in SDK 2: wait until this many replicas have the write, 0 to 3. */
   replicate_to?: number;

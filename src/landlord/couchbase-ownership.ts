@@ -1,10 +1,12 @@
 import { Failure, fanOut } from '../core/fan-out';
 import { isDurable } from '../core/options';
+import { kvTimeoutOf } from '../core/sdk-internals';
 import type { Operations } from '../driver/operations';
+import { Effort } from './effort';
 import { HeldKey, NotOurs, type Context } from './held-key';
 import type { Claim, Ownership, RemoveResult, TouchResult, TtlOptions } from './store';
 
-export interface OwnershipSettings extends Omit<Context, 'operations'> {
+export interface OwnershipSettings extends Omit<Context, 'operations' | 'effort'> {
   confirmBy: 'touch' | 'replace';
   concurrency: number;
 }
@@ -16,11 +18,11 @@ export const toSeconds = (ttl: number): number => Math.ceil(ttl / 1000);
 export class CouchbaseOwnership implements Ownership {
   readonly ttlResolution = 1000;
   readonly #operations: Operations;
-  readonly #settings: OwnershipSettings & Context;
+  readonly #settings: OwnershipSettings;
 
   constructor(operations: Operations, settings: OwnershipSettings) {
-    this.#operations = operations;
-    this.#settings = { ...settings, operations: operations.using(null) };
+    this.#operations = operations.using(null);
+    this.#settings = settings;
   }
 
   snapshot(key: string, value: unknown): unknown {
@@ -30,16 +32,25 @@ export class CouchbaseOwnership implements Ownership {
 
   async touch(claims: ReadonlyMap<string, Claim>, { ttl }: TtlOptions): Promise<Map<string, TouchResult>> {
     const { confirmBy, write } = this.#settings;
-    const keys = this.#hold(claims);
+    const { keys, effort } = this.#hold(claims, 'renew');
+    const each = (step: (key: HeldKey) => Promise<void>): Promise<Map<HeldKey, Error>> =>
+      this.#each(keys, (key) =>
+        step(key).catch((error: unknown) => {
+          effort.isInVain = true;
+          throw error;
+        }),
+      );
     // Never extend by touch: held up in the network, it could put an expiry back on a confirmed document.
     if (ttl === 0 && confirmBy === 'touch' && !isDurable(write) && keys.every((key) => key.hasMargin)) {
-      const failures = await this.#each(keys, (key) => key.check());
+      const failures = await each((key) => key.check());
       if (failures.size) return report(keys, failures, false);
     }
-    const failures = await this.#each(keys, (key) => key.renew(toSeconds(ttl)));
+    // While one key's check was held up, those of the others have grown old.
+    const byTouch = !effort.wasDelayed;
+    const failures = await each((key) => key.renew(toSeconds(ttl), byTouch));
     if (failures.size) {
       // A rollback follows. It must not remove a document that was written between a check and its touch.
-      const touched = keys.filter((key) => key.wasTouched && !failures.has(key));
+      const touched = keys.filter((key) => key.state === 'touched');
       for (const [key, error] of await this.#each(touched, (key) => key.verify())) {
         if (error instanceof NotOurs) failures.set(key, error);
       }
@@ -48,7 +59,7 @@ export class CouchbaseOwnership implements Ownership {
   }
 
   async remove(claims: ReadonlyMap<string, Claim>): Promise<RemoveResult> {
-    const keys = this.#hold(claims);
+    const { keys } = this.#hold(claims, 'remove');
     const failures = await this.#each(keys, (key) => key.remove());
     const result: RemoveResult = { succeeded: [], failed: [] };
     for (const held of keys) {
@@ -60,12 +71,27 @@ export class CouchbaseOwnership implements Ownership {
     return result;
   }
 
-  #hold(claims: ReadonlyMap<string, Claim>): HeldKey[] {
-    return [...claims].map(([key, claim]) => new HeldKey(this.#settings, key, claim));
+  get #timeout(): number {
+    return this.#settings.write.timeout || kvTimeoutOf(this.#operations.collection);
+  }
+
+  #hold(
+    claims: ReadonlyMap<string, Claim>,
+    purpose: 'renew' | 'remove',
+  ): { keys: HeldKey[]; effort: Effort } {
+    const operations = this.#operations;
+    const { write, uniqueValues } = this.#settings;
+    const effort = new Effort(operations, purpose, this.#timeout);
+    const context = { operations, write, uniqueValues, effort };
+    return { keys: [...claims].map(([key, claim]) => new HeldKey(context, key, claim)), effort };
   }
 
   async #each(keys: HeldKey[], step: (key: HeldKey) => Promise<void>): Promise<Map<HeldKey, Error>> {
-    const outcomes = await fanOut(keys, step, this.#settings);
+    const outcomes = await fanOut(
+      keys.map(({ id }) => id),
+      (_, place) => step(keys[place] as HeldKey),
+      { concurrency: this.#settings.concurrency, probe: (key) => this.#operations.probe(key, this.#timeout) },
+    );
     const failures = new Map<HeldKey, Error>();
     outcomes.forEach((outcome, index) => {
       if (outcome instanceof Failure) failures.set(keys[index] as HeldKey, outcome.error);
@@ -77,7 +103,8 @@ export class CouchbaseOwnership implements Ownership {
 function report(keys: HeldKey[], failures: Map<HeldKey, Error>, renewed: boolean): Map<string, TouchResult> {
   return new Map(
     keys.map((held) => {
-      const { key, etag, isUnsure } = held;
+      const { key, etag } = held;
+      const isUnsure = held.state === 'unsure';
       const error = failures.get(held);
       const isMissing = error instanceof NotOurs;
       return [

@@ -36,7 +36,7 @@ export interface StoreSettings
   confirmBy?: 'touch' | 'replace';
   /**
    * Promises that no two leases ever write the same bytes to one key, as when each document holds a fresh id.
-   * A lease then recognises its document after a lost reply, instead of failing with `orphans`. Default: `false`.
+   * A lease then recognises its document after a lost reply, or after somebody's touch. Default: `false`.
    */
   uniqueValues?: boolean;
 }
@@ -96,7 +96,7 @@ export class CouchbaseStore implements Store {
         if (results.has(key)) return { success: true, isCollision: false, etag: etagOf(results.get(key)) };
         const err = errors.get(key);
         if (isTaken(err)) return { success: false, isCollision: true };
-        return { success: false, isCollision: false, err, isUnsure: mayHaveApplied(err, this.#options) };
+        return { success: false, isCollision: false, err, isUnsure: mayHaveApplied(err) };
       };
       return new Map([...values.keys()].map((key) => [key, outcome(String(key))]));
     });

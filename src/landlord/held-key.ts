@@ -1,44 +1,52 @@
+/**
+ * One leased key on Couchbase, during one confirm, extend or remove.
+ *
+ * A lease must never change a document that it did not write. It knows its document by the CAS of its own last
+ * write, so each write here carries that CAS. Two things get in the way. A touch takes no CAS, so it follows a
+ * read that checks the CAS, and only while the key cannot expire. And a write whose reply is lost leaves the
+ * document at a CAS that we never learn. Equal bytes prove that it is still ours only under `uniqueValues`.
+ */
 import { checkCas } from '../core/checks';
-import {
-  isConflict,
-  isHeldOff,
-  isLocked,
-  isMiss,
-  isSilence,
-  isTransient,
-  mayHaveApplied,
-} from '../core/classify';
+import { isConflict, isLocked, isMiss, mayHaveApplied } from '../core/classify';
 import { VERBATIM, type Encoded } from '../core/encoding';
 import { StewardError } from '../core/errors';
 import type { CheckedWrite } from '../core/options';
-import { backoff, retry } from '../core/retry';
-import { digitsOf, kvTimeoutOf, type Cas } from '../core/sdk-internals';
+import { retry } from '../core/retry';
+import { digitsOf, type Cas } from '../core/sdk-internals';
 import { isLockedCas, missIsFine, type Operations } from '../driver/operations';
+import type { Effort } from './effort';
 import type { Claim } from './store';
 
 /** Touch takes no CAS, so it is only sent while the key cannot expire for this many milliseconds. */
 const TOUCH_MARGIN = 1500;
-const MAX_ATTEMPTS = 5;
-const MAX_SILENCES = 2;
+/** How often one step follows a CAS that others keep moving. */
+const MAX_ADOPTIONS = 10;
 
 /** The key is gone or holds someone else's document. */
 export class NotOurs extends StewardError {}
 
 export interface Context {
-  /** Must send each request once: whether to send again is decided here. */
+  /** Must send each request once: whether to send again is decided by `effort`. */
   operations: Operations;
   write: CheckedWrite;
   uniqueValues: boolean;
+  effort: Effort;
 }
 
-/** One leased key on Couchbase during one step, with every check that it is still ours. */
+/** What `etag` is worth. */
+type State =
+  /** It is the CAS of our last write. */
+  | 'written'
+  /** A read has just found the document still at it, which allows one touch. */
+  | 'checked'
+  /** It came from a touch, which does not prove whose document it hit. */
+  | 'touched'
+  /** One of our writes may have moved the document past it. */
+  | 'unsure';
+
 export class HeldKey {
   etag: string | undefined;
-  /** One of our writes may have moved the document past `etag`. */
-  isUnsure: boolean;
-  /** `etag` came from a touch, which does not prove whose document it hit. */
-  wasTouched = false;
-  #checked = false;
+  state: State;
 
   constructor(
     private readonly context: Context,
@@ -46,14 +54,19 @@ export class HeldKey {
     private readonly claim: Claim,
   ) {
     this.etag = claim.etag;
-    this.isUnsure = claim.isUnsure;
+    this.state = claim.isUnsure ? 'unsure' : 'written';
+  }
+
+  /** A `Map` may give an integer as a key, and results must come back under it. */
+  get id(): string {
+    return String(this.key);
   }
 
   get hasMargin(): boolean {
     return this.claim.timeLeft() >= TOUCH_MARGIN;
   }
 
-  /** Fails unless the key still has our CAS, or is locked and so hides it. Allows one touch. */
+  /** Fails unless the key still has our CAS, or is locked and so hides it. */
   check(): Promise<void> {
     return this.#persist(() => this.#check());
   }
@@ -63,29 +76,24 @@ export class HeldKey {
     await this.#persist(() => this.#read());
   }
 
-  /** Sets the expiry: by touch after a `check` and within the margin, else by a guarded replace. */
-  renew(expiry: number): Promise<void> {
-    const mayTouch = this.#checked;
+  /** Sets the expiry: by touch if that is wanted, checked and within the margin, else by a guarded replace. */
+  renew(expiry: number, wantsTouch: boolean): Promise<void> {
+    const byTouch = wantsTouch && this.state === 'checked';
     return this.#persist(async () => {
-      if (mayTouch && !this.#checked && !this.isUnsure) await this.#check();
-      if (this.#checked && this.hasMargin) return this.#touch(expiry);
+      if (byTouch && this.state === 'written') await this.#check();
+      if (byTouch && this.state === 'checked' && this.hasMargin) return this.#touch(expiry);
       const { operations, write } = this.context;
       const { cas } = await this.#guarded((cas) =>
-        this.#tracked(operations.store('replace', this.#id, this.#value, { ...write, expiry, cas })),
+        this.#tracked(operations.store('replace', this.id, this.#value, { ...write, expiry, cas })),
       );
       this.etag = digitsOf(cas);
-      this.isUnsure = false;
+      this.state = 'written';
     });
   }
 
   async remove(): Promise<void> {
     const { operations, write } = this.context;
-    await this.#persist(() => this.#guarded((cas) => operations.remove(this.#id, { ...write, cas })));
-  }
-
-  /** A `Map` may give an integer as a key, and results must come back under it. */
-  get #id(): string {
-    return String(this.key);
+    await this.#persist(() => this.#guarded((cas) => operations.remove(this.id, { ...write, cas })));
   }
 
   get #value(): Encoded {
@@ -95,23 +103,22 @@ export class HeldKey {
   async #check(): Promise<void> {
     const cas = await this.#read();
     if (isLockedCas(cas)) return;
-    if (digitsOf(cas) !== this.etag) throw new NotOurs();
-    this.#checked = true;
+    if (digitsOf(cas) === this.etag) this.state = 'checked';
+    else if (!this.context.uniqueValues) throw new NotOurs();
+    // Still ours, but whoever moved the CAS may have moved the expiry too, so the margin allows no touch.
+    else this.etag = digitsOf(cas);
   }
 
   async #touch(expiry: number): Promise<void> {
-    const { operations, write } = this.context;
-    this.#checked = false;
-    const timeout = Math.floor(
-      Math.min(write.timeout || kvTimeoutOf(operations.collection), this.claim.timeLeft() / 2),
-    );
-    const result = await this.#tracked(operations.touch(this.#id, expiry, { timeout })).catch(missIsFine);
+    const { operations, effort } = this.context;
+    this.state = 'written';
+    const timeout = Math.floor(Math.min(effort.timeout, this.claim.timeLeft() / 2));
+    const result = await this.#tracked(operations.touch(this.id, expiry, { timeout })).catch(missIsFine);
     if (!result) throw new NotOurs();
-    this.wasTouched = true;
     // Some servers answer a touch with a CAS of zero, which would turn a later remove into an unguarded one.
     const cas = digitsOf(result.cas) === '0' ? await this.#casAfterTouch() : result.cas;
     if (cas) this.etag = digitsOf(cas);
-    else this.isUnsure = true;
+    this.state = cas ? 'touched' : 'unsure';
   }
 
   async #casAfterTouch(): Promise<Cas | undefined> {
@@ -128,45 +135,38 @@ export class HeldKey {
   async #read(): Promise<Cas> {
     const { operations, write } = this.context;
     const found = await operations
-      .get<Encoded>(this.#id, { timeout: write.timeout, transcoder: VERBATIM })
+      .get<Encoded>(this.id, { timeout: write.timeout, transcoder: VERBATIM })
       .catch(missIsFine);
     if (!found?.value.bytes.equals(this.#value.bytes)) throw new NotOurs();
     return found.cas;
   }
 
   /** Writes with our CAS, and works out what a refusal means. */
-  async #guarded<T>(write: (cas: string) => Promise<T>): Promise<T> {
+  async #guarded<T>(write: (cas: string) => Promise<T>, adoptions = 0): Promise<T> {
+    const { uniqueValues } = this.context;
     try {
       return await write(checkCas('etag', this.etag));
     } catch (error) {
-      if (isMiss(error) || (isConflict(error) && !this.isUnsure)) throw new NotOurs();
+      if (isMiss(error)) throw new NotOurs();
       if (!isConflict(error) && !isLocked(error)) throw error;
+      if (isConflict(error) && this.state !== 'unsure' && !uniqueValues) throw new NotOurs();
       // The document may be ours at a version that we never learnt, or a rival's with the same bytes.
       const cas = await this.#read();
-      if (!this.context.uniqueValues || isLocked(error) || isLockedCas(cas)) throw error;
-      this.etag = digitsOf(cas);
-      return write(this.etag);
+      if (!uniqueValues || isLocked(error) || adoptions === MAX_ADOPTIONS) throw error;
+      // Under a lock the old CAS stays, and the next write waits for the lock to end.
+      if (!isLockedCas(cas)) this.etag = digitsOf(cas);
+      return this.#guarded(write, adoptions + 1);
     }
   }
 
   #tracked<T>(write: Promise<T>): Promise<T> {
     return write.catch((error: unknown) => {
-      this.isUnsure ||= mayHaveApplied(error, this.context.write);
+      if (mayHaveApplied(error)) this.state = 'unsure';
       throw error;
     });
   }
 
-  /** Every step here is safe to repeat, and giving up costs the lease, so it retries whatever the driver's options. */
   #persist<T>(step: () => Promise<T>): Promise<T> {
-    let silences = 0;
-    return retry(step, (error, attempts) => {
-      if (isSilence(error)) silences++;
-      const worthIt =
-        isTransient(error) && !isHeldOff(error) && attempts < MAX_ATTEMPTS && silences < MAX_SILENCES;
-      return (
-        this.context.operations.temporaryWait(error, attempts) ??
-        (worthIt ? backoff(attempts, 5, 100) : undefined)
-      );
-    });
+    return retry(step, this.context.effort.scheduleFor(this.claim));
   }
 }

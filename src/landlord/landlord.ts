@@ -13,12 +13,13 @@ import {
   type Options,
 } from '../core/checks';
 import { backoff, retry } from '../core/retry';
+import { countdown } from '../core/waiting';
 import { isTarget, type KeyValueDriver } from '../driver/driver';
 import type { Documents } from '../driver/types';
 import { CouchbaseStore, type StoreSettings } from './couchbase-store';
 import { CollisionError, errors } from './errors';
 import { checkTtl, Lease } from './lease';
-import { countdown, Reservation } from './reservation';
+import { Reservation } from './reservation';
 import type { Store } from './store';
 import { adaptStore, type AdaptedStore } from './store-adapter';
 import { supervise, type Work } from './supervise';

@@ -1,7 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import { bridge, type Callback } from '../core/bridge';
 import { optional, outOfRange, wrongType } from '../core/checks';
-import { CancelledError, ConfirmedError, ExpiredError } from './errors';
+import { CancelledError, ConfirmedError, ExpiredError, type LeaseError } from './errors';
 import { Reservation } from './reservation';
 
 /** One key of a lease. */
@@ -31,6 +31,7 @@ export class Lease<T = unknown> {
   readonly #ttl: number;
   #state: 'open' | 'confirmed' | 'cancelled' | 'expired' = 'open';
   #lastTurn: Promise<unknown> = Promise.resolve();
+  #onLoss?: (error: LeaseError) => void;
 
   /** @internal */
   constructor(reservation: Reservation, values: Map<string, T>, ttl: number) {
@@ -95,6 +96,19 @@ export class Lease<T = unknown> {
     await this.#inTurn(async () => (this.#state === 'open' ? this.#cancel() : undefined));
   }
 
+  /** @internal From now on, a failed confirm or extend tells `onLoss` and leaves the keys for `giveUp`. */
+  deferRollback(onLoss: (error: LeaseError) => void): void {
+    this.#onLoss = onLoss;
+  }
+
+  /** @internal Removes whatever the lease still holds, unless it is confirmed. Fails as `cancel` does. */
+  async giveUp(): Promise<void> {
+    await this.#inTurn(async () => {
+      if (this.#state === 'open') this.#state = 'cancelled';
+      if (!this.isConfirmed) await this.#reservation.release();
+    });
+  }
+
   #inTurn(step: () => Promise<void>): Promise<this> {
     const turn = this.#lastTurn.then(step).finally(() => this.#publishEtags());
     this.#lastTurn = turn.catch(() => {});
@@ -109,12 +123,12 @@ export class Lease<T = unknown> {
 
   async #renew(ttl: number): Promise<void> {
     this.#requireOpen();
-    try {
-      await this.#reservation.renew(ttl);
-    } catch (error) {
-      this.#state = 'expired';
-      throw error;
-    }
+    const failure = await this.#reservation.renew(ttl);
+    if (!failure) return;
+    this.#state = 'expired';
+    if (this.#onLoss) this.#onLoss(failure);
+    else await this.#reservation.rollBack(failure);
+    throw failure;
   }
 
   async #cancel(): Promise<void> {

@@ -1,14 +1,9 @@
 import { wrongType } from '../core/checks';
 import { log } from '../core/log';
+import { countdown } from '../core/waiting';
 import { CollisionError, ExpiredError, StoreError, type LeaseError } from './errors';
 import type { Claim } from './store';
 import type { AdaptedStore } from './store-adapter';
-
-/** Counts down by whichever clock has moved further: a suspended machine moves only the wall clock. */
-export function countdown(milliseconds: number): () => number {
-  const [wall, monotonic] = [Date.now(), performance.now()];
-  return () => milliseconds - Math.max(Date.now() - wall, performance.now() - monotonic);
-}
 
 /** Gives each key's result, or for all of them one failure when the store's call as a whole fails. */
 async function resultsOf<T extends { err?: unknown }>(
@@ -26,7 +21,7 @@ async function resultsOf<T extends { err?: unknown }>(
   }
 }
 
-/** The keys that one lease holds in a store. A step that fails gives all of them up. */
+/** The keys that one lease holds in a store. */
 export class Reservation {
   readonly claims = new Map<string, Claim>();
 
@@ -39,6 +34,7 @@ export class Reservation {
     return least;
   }
 
+  /** Inserts all the keys, or fails and gives them up. */
   async take(values: Map<string, unknown>, ttl: number): Promise<void> {
     if (log.enabled) log('lease %j for %d ms', [...values.keys()], ttl);
     const timeLeft = this.#lifetime(ttl);
@@ -55,11 +51,11 @@ export class Reservation {
       // With no version to remove it by, an insert with an unknown outcome is left to expire, if it does.
       if (!success && !isCollision && isUnsure && ttl === 0) stranded.push(key);
     }
-    if (failure || taken.length) await this.#rollBack(failure ?? new CollisionError(taken), stranded);
+    if (failure || taken.length) throw await this.rollBack(failure ?? new CollisionError(taken), stranded);
   }
 
-  /** Gives all keys a new TTL, or none with 0. */
-  async renew(ttl: number): Promise<void> {
+  /** Gives all keys a new TTL, or none with 0. If that fails, it gives the error to roll back with. */
+  async renew(ttl: number): Promise<LeaseError | undefined> {
     if (log.enabled) log('lease %j: new ttl %d ms', [...this.claims.keys()], ttl);
     const timeLeft = this.#lifetime(ttl);
     const resultOf = await resultsOf('touch', () => this.store.ownership.touch(this.claims, { ttl }));
@@ -74,10 +70,8 @@ export class Reservation {
       else errors.push(err);
     }
     for (const key of lost) this.claims.delete(key);
-    if (lost.length)
-      await this.#rollBack(new ExpiredError(`the lease no longer holds ${JSON.stringify(lost)}`));
-    if (errors.length)
-      await this.#rollBack(new StoreError(errors.find(Boolean) ?? new Error('a touch failed')));
+    if (lost.length) return new ExpiredError(`the lease no longer holds ${JSON.stringify(lost)}`);
+    return errors.length ? new StoreError(errors.find(Boolean) ?? new Error('a touch failed')) : undefined;
   }
 
   /** Removes the keys that are still ours. Fails with a `StoreError` that names those that may remain. */
@@ -87,10 +81,11 @@ export class Reservation {
       throw Object.assign(new StoreError(cause ?? new Error('a remove failed')), { orphans });
   }
 
-  async #rollBack(error: LeaseError, stranded: string[] = []): Promise<never> {
+  /** Removes the keys that are still ours, and names those that may remain on the error. */
+  async rollBack(error: LeaseError, stranded: string[] = []): Promise<LeaseError> {
     error.orphans = [...stranded, ...(await this.#remove()).orphans];
     log('lease failed with %s; orphans: %j', error.name, error.orphans);
-    throw error;
+    return error;
   }
 
   async #remove(): Promise<{ orphans: string[]; cause?: unknown }> {

@@ -1,8 +1,7 @@
-import { log } from '../core/log';
-import { onAbort, pause } from '../core/waiting';
-import { ExpiredError } from './errors';
+import { warn } from '../core/log';
+import { countdown, onAbort, pause } from '../core/waiting';
+import { ExpiredError, LeaseError } from './errors';
 import type { Lease } from './lease';
-import { countdown } from './reservation';
 
 /** What `withLease` runs. `signal` aborts if the lease is lost or the caller's own signal aborts. */
 export type Work<T, Result> = (lease: Lease<T>, signal: AbortSignal) => Result | PromiseLike<Result>;
@@ -27,7 +26,21 @@ async function watchClock(lease: Lease, done: AbortSignal): Promise<void> {
   }
 }
 
-/** Runs the work while keeping the lease alive, then confirms it or gives it up. */
+/** Removes the keys. Those that may remain go on the lease's own error, or else into a process warning. */
+async function giveUp(lease: Lease, ownError: LeaseError | undefined): Promise<void> {
+  try {
+    await lease.giveUp();
+  } catch (failure) {
+    const { orphans } = failure as LeaseError;
+    if (ownError) ownError.orphans = orphans;
+    else warn('STEWARD_ORPHANS', `a lease could not remove ${JSON.stringify(orphans)}`, { orphans });
+  }
+}
+
+/**
+ * Runs the work while keeping the lease alive, then confirms it or gives it up. The work may still be using the
+ * keys when the lease is lost, so it is told at once, and they are removed only after it has settled.
+ */
 export async function supervise<T, Result>(
   lease: Lease<T>,
   work: Work<T, Result>,
@@ -37,8 +50,14 @@ export async function supervise<T, Result>(
   const lost = new AbortController();
   const done = new AbortController();
   const stopListening = onAbort(signal, () => lost.abort(signal?.reason));
+  const losses = new Set<unknown>();
+  const onLoss = (error: unknown): void => {
+    losses.add(error);
+    if (!settledByWork(lease)) lost.abort(error);
+  };
+  lease.deferRollback(onLoss);
   const keepers = [keepRenewing(lease, maxDuration, done.signal), watchClock(lease, done.signal)].map(
-    (keeper) => keeper.catch((error: unknown) => void (settledByWork(lease) || lost.abort(error))),
+    (keeper) => keeper.catch(onLoss),
   );
 
   try {
@@ -57,9 +76,7 @@ export async function supervise<T, Result>(
     await lease.confirm();
     return result;
   } catch (error) {
-    await lease[Symbol.asyncDispose]().catch(({ orphans }: { orphans: string[] }) =>
-      log('lease not cancelled; orphans: %j', orphans),
-    );
+    await giveUp(lease, error instanceof LeaseError && losses.has(error) ? error : undefined);
     throw error;
   }
 }

@@ -281,20 +281,6 @@ test('values are stored exactly as the SDK would store them', async () => {
   await fc.assert(property, { seed: 1, numRuns: 50, examples: [[0], [false], [''], [null]] });
 });
 
-test('persist_to and replicate_to are translated to what SDK 4 means by them', async (t) => {
-  const upsert = t.mock.method(db.collection, 'upsert', async () => ({}));
-  for (const options of [{ persist_to: 1 }, { persist_to: 2, replicate_to: 1 }])
-    await driver().upsert('k', 1, options);
-  const sent = upsert.mock.calls.map(({ arguments: [, , options] }) => [
-    options.durabilityPersistTo,
-    options.durabilityReplicateTo,
-  ]);
-  assert.deepEqual(sent, [
-    [1, undefined],
-    [3, 1],
-  ]);
-});
-
 serverTest('persist_to and replicate_to reach the server', async () => {
   await driver().upsert(db.key(), 1, { persist_to: 1 });
   await assert.rejects(driver().upsert(db.key(), 1, { replicate_to: 1 }), {

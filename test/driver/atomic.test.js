@@ -30,7 +30,9 @@ for (const atomicLock of [false, true]) {
     const result = await call(modal(), 'atomic', key, async (value) => add(value));
     assert.deepEqual([result.key, result.value, String(result.cas)], [key, 2, await db.casOf(key)]);
     assert.equal(await call(modal(), 'atomic', key, (value) => ({ action: 'noop', value: value * 10 })), 20);
-    assert.equal(await db.casOf(key), String(result.cas));
+    // Older servers change the CAS when they lock.
+    if (atomicLock) assert.deepEqual([await db.read(key), await db.isLocked(key)], [2, false]);
+    else assert.equal(await db.casOf(key), String(result.cas));
     assert.equal((await call(modal(), 'atomic', key, remove)).key, key);
     assert.equal(await db.read(key), undefined);
   });
@@ -60,7 +62,8 @@ for (const atomicLock of [false, true]) {
         modal().atomic(key, () => (runs++, transform())),
         expected,
       );
-      assert.deepEqual([runs, await db.casOf(key)], [1, cas]);
+      assert.deepEqual([runs, await db.read(key), await db.isLocked(key)], [1, 1, false]);
+      if (!atomicLock) assert.equal(await db.casOf(key), cas);
     }
   });
 
@@ -110,13 +113,14 @@ for (const atomicLock of [false, true]) {
     ['replace', 1, add, 2],
     ['remove', 1, remove, undefined],
   ]) {
-    for (const [effect, ambiguous] of [
+    for (const [effect, isApplied] of [
       [{ lose: 'request' }, false],
       [{ disconnect: 'before', times: 3 }, false],
       [{ reply: 'syncWriteAmbiguous' }, false],
       [{ lose: 'reply' }, true],
       [{ disconnect: 'after' }, true],
     ]) {
+      const ambiguous = isApplied || op === 'insert';
       serverTest(
         `${mode}: ${JSON.stringify(effect)} on the ${op} ${ambiguous ? 'is reported' : 'is settled by resending'}`,
         async () => {
@@ -125,7 +129,7 @@ for (const atomicLock of [false, true]) {
           let runs = 0;
           const call = modal().atomic(key, (value) => (runs++, transform(value)), quick);
           await (ambiguous ? assert.rejects(call, Driver.AmbiguousWriteError) : call);
-          assert.deepEqual([runs, await db.read(key)], [1, after]);
+          assert.deepEqual([runs, await db.read(key)], [1, ambiguous && !isApplied ? seed : after]);
         },
       );
     }

@@ -1,15 +1,6 @@
-import {
-  errorName,
-  isConflict,
-  isHeldOff,
-  isLocked,
-  isSilence,
-  isTooLarge,
-  isTransient,
-} from '../../core/classify';
+import { isConflict, isHeldOff, isLocked, isTooLarge, withVerdict } from '../../core/classify';
 import { VERBATIM, type Encoded } from '../../core/encoding';
 import { log } from '../../core/log';
-import { backoff } from '../../core/retry';
 import { casBefore, digitsOf } from '../../core/sdk-internals';
 import { within } from '../../core/waiting';
 import { isLockedCas, missIsFine, type Operations } from '../operations';
@@ -18,6 +9,7 @@ import type { Call } from './call';
 import { commit } from './commit';
 import type { Plan } from './plan';
 import type { Outcome } from './transform';
+import { unlock } from './unlock';
 
 /** The queue, as a round sees it. */
 export interface Waiting {
@@ -32,8 +24,6 @@ interface Step {
   call: Call;
   outcome: Outcome;
 }
-
-const UNLOCK_ATTEMPTS = 4;
 
 const writes = ({ outcome }: Step): boolean => outcome.action === 'upsert' || outcome.action === 'remove';
 
@@ -77,6 +67,8 @@ export class Round {
       this.#stored = await this.#read().catch(missIsFine);
     } catch (error) {
       const calls = [...this.queue.front(this.plan, this.#earlyPlace)];
+      // A lock may have been taken, but no call's value was written.
+      withVerdict(error, 'not applied');
       const locked = this.plan.atomicLock && isHeldOff(error);
       calls.forEach((call) => (locked ? call.lose(error) : call.fail(error)));
       return !locked;
@@ -183,16 +175,7 @@ export class Round {
     return false;
   }
 
-  /** Best effort: the lock ends by itself, and a failure here must not hide the calls' own outcome. */
-  async #unlock(): Promise<void> {
-    const { key } = this.queue;
-    const after = (error: unknown, attempts: number): number | undefined =>
-      isTransient(error) && attempts < (isSilence(error) ? 2 : UNLOCK_ATTEMPTS)
-        ? backoff(attempts, 5, 50)
-        : undefined;
-    await this.operations
-      .using({ after })
-      .unlock(key, digitsOf(this.#stored?.cas), { timeout: this.plan.timeout })
-      .catch((error: unknown) => log('atomic %j: not unlocked, %s', key, errorName(error)));
+  #unlock(): Promise<void> {
+    return unlock(this.operations, this.queue.key, digitsOf(this.#stored?.cas), this.plan.timeout);
   }
 }

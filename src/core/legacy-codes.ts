@@ -1,0 +1,53 @@
+/** Gives SDK 4's errors the numeric codes that SDK 2 had for them. */
+import { fields, isLocked, isMismatch, isStillLocked, isTemporary, isTimeout, kindOf } from './classify';
+import { errors } from './codes';
+
+const LOCK_IS_TEMPORARY = ['get', 'lookupIn', 'getAndLock', 'getAndTouch', 'touch'];
+
+const CODES = new Map<unknown, number>(
+  Object.entries({
+    AuthenticationFailureError: errors.authError,
+    BucketNotFoundError: errors.bucketNotFound,
+    CasMismatchError: errors.keyAlreadyExists,
+    DeltaInvalidError: errors.deltaBadVal,
+    DocumentExistsError: errors.keyAlreadyExists,
+    DocumentNotFoundError: errors.keyNotFound,
+    DocumentNotJsonError: errors.subdocDocumentNotJson,
+    DocumentNotLockedError: errors.temporaryError,
+    DurabilityImpossibleError: errors.notEnoughNodes,
+    InternalServerFailureError: errors.cLibInternal,
+    InvalidArgumentError: errors.cLibInvalidArgument,
+    NumberTooBigError: errors.subdocInvalidRange,
+    PathExistsError: errors.subdocPathExists,
+    PathInvalidError: errors.subdocPathInvalid,
+    PathMismatchError: errors.subdocPathMismatch,
+    PathNotFoundError: errors.subdocPathNotFound,
+    PathTooBigError: errors.subdocPathTooBig,
+    PathTooDeepError: errors.subdocDocTooDeep,
+    RequestCanceledError: errors.networkError,
+    UnsupportedOperationError: errors.notSupported,
+    ValueInvalidError: errors.subdocCannotInsertValue,
+    ValueTooDeepError: errors.subdocValueTooDeep,
+    ValueTooLargeError: errors.objectTooBig,
+  }),
+);
+
+function legacyCode(error: unknown, operation: string, isRepeatable: boolean): number | undefined {
+  const { cause } = fields(error);
+  if (operation === 'query' && cause?.first_error_code) return Number(cause.first_error_code);
+  if (operation === 'unlock' && isMismatch(error)) return errors.temporaryError;
+  const code = CODES.get(kindOf(error));
+  if (code !== undefined) return code;
+  // Callers try again on 11 and 12, so a write whose last send may have landed gets neither.
+  if (isLocked(error) && !LOCK_IS_TEMPORARY.includes(operation))
+    return isStillLocked(error) ? errors.keyAlreadyExists : errors.timedOut;
+  if (isTemporary(error) && (isRepeatable || !isTimeout(error))) return errors.temporaryError;
+  return isTimeout(error) ? errors.timedOut : undefined;
+}
+
+/** Sets `code` if SDK 2 had one, and returns the same object. */
+export function withCode<E>(error: E, operation: string, isRepeatable = true): E {
+  const code = legacyCode(error, operation, isRepeatable);
+  if (code !== undefined) fields(error).code ??= code;
+  return error;
+}

@@ -1,0 +1,78 @@
+/**
+ * SDK 2's `persist_to: n` waited until n nodes had a write on disk. SDK 4 has two partial stand-ins, and which
+ * of them keeps that promise depends on the bucket's number of replicas:
+ *
+ * - `durabilityPersistTo: n + 1` polls for n nodes, but fails after writing unless there are n replicas.
+ * - A durability level waits for the active node's disk, or for a majority's, and refuses before writing.
+ */
+import { DurabilityLevel, type Collection } from 'couchbase';
+import { errors } from '../core/codes';
+import type { CheckedWrite } from '../core/options';
+import { bucketOf, kvTimeoutOf, managementGet } from '../core/sdk-internals';
+
+/** Milliseconds for which a bucket's number of replicas is trusted. An operator can change it. */
+const FRESH_FOR = 2000;
+
+interface BucketPage {
+  replicaNumber?: number;
+  vBucketServerMap?: { numReplicas?: number };
+}
+
+function refusal(nodes: number, reason: string, cause?: unknown): RangeError {
+  const advice = `use durabilityLevel: 'persistToMajority', which waits for the disks of most copies`;
+  const error = new RangeError(`persist_to: ${nodes} cannot be honoured, because ${reason}; ${advice}`, {
+    cause,
+  });
+  return Object.assign(error, { code: errors.notEnoughNodes });
+}
+
+function translate(nodes: number, copies: number, replicas: number): CheckedWrite {
+  if (nodes > replicas + 1 || copies > replicas) {
+    const also = copies > replicas ? ` and replicate_to is ${copies}` : '';
+    throw refusal(nodes, `the bucket has ${replicas} replica(s)${also}`);
+  }
+  if (replicas === 0) return { durabilityLevel: DurabilityLevel.MajorityAndPersistOnMaster };
+  // With one or two replicas, a majority is the active node and one replica.
+  if (nodes === 2 && replicas <= 2 && copies <= 1)
+    return { durabilityLevel: DurabilityLevel.PersistToMajority };
+  if (nodes <= replicas) return { durabilityPersistTo: nodes + 1, durabilityReplicateTo: copies };
+  throw refusal(nodes, `SDK 4 cannot wait for all ${nodes} copies`);
+}
+
+export class Persistence {
+  #replicas?: number;
+  #lookup?: Promise<void>;
+  #staleAt = 0;
+
+  constructor(private readonly collection: Collection) {}
+
+  /** The same options with `persist_to` in SDK 4's terms. Rejects if those cannot express it. */
+  async resolve(options: CheckedWrite): Promise<CheckedWrite> {
+    const { persist_to: nodes = 0, durabilityReplicateTo: copies = 0, ...rest } = options;
+    try {
+      await this.#refresh(options.timeout || kvTimeoutOf(this.collection));
+    } catch (cause) {
+      // The level for one node is true in any bucket. Those for more are not.
+      if (this.#replicas === undefined && (nodes > 1 || copies > 0))
+        throw refusal(nodes, 'the number of replicas could not be read from the management port', cause);
+    }
+    return { ...rest, ...translate(nodes, copies, this.#replicas ?? 0) };
+  }
+
+  #refresh(timeout: number): Promise<void> {
+    if (this.#lookup && performance.now() < this.#staleAt) return this.#lookup;
+    this.#staleAt = Infinity;
+    // The SDK takes the nodes in turn, so a second try gets past one that is silent.
+    return (this.#lookup = this.#read(timeout)
+      .catch(() => this.#read(timeout))
+      .finally(() => (this.#staleAt = performance.now() + FRESH_FOR)));
+  }
+
+  async #read(timeout: number): Promise<void> {
+    const path = `/pools/default/buckets/${encodeURIComponent(bucketOf(this.collection).name)}`;
+    const page = await managementGet<BucketPage>(this.collection, path, timeout);
+    const replicas = page.vBucketServerMap?.numReplicas ?? page.replicaNumber;
+    if (typeof replicas !== 'number') throw new Error(`${path} lists no number of replicas`);
+    this.#replicas = replicas;
+  }
+}

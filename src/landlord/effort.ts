@@ -1,0 +1,55 @@
+import { isHeldOff, isLocked, isSilence, isTimeout, isTransient } from '../core/classify';
+import { backoff, type Schedule } from '../core/retry';
+import { countdown } from '../core/waiting';
+import type { Operations } from '../driver/operations';
+import type { Claim } from './store';
+
+const LONGEST_RENEWAL = 10_000;
+/** A lock may outlast the lease. Giving up this many milliseconds early leaves time to roll back. */
+const LOCK_RESERVE = 1500;
+const FEW_ATTEMPTS = 5;
+const FEW_SILENCES = 2;
+
+/**
+ * How long the keys of one confirm, extend or remove keep trying. Each step is safe to repeat, so all get a few
+ * attempts whatever the driver's options. A renewal that gives up costs the lease, so it also rides out an outage.
+ */
+export class Effort {
+  /** Whether any key has had to wait and try again. */
+  wasDelayed = false;
+  /** One key has failed for good, so the others have no lease left to save. */
+  isInVain = false;
+  readonly #patience: () => number;
+
+  constructor(
+    private readonly operations: Operations,
+    private readonly purpose: 'renew' | 'remove',
+    /** Milliseconds for one request. */
+    readonly timeout: number,
+  ) {
+    this.#patience = countdown(purpose === 'renew' ? LONGEST_RENEWAL : Infinity);
+  }
+
+  scheduleFor(claim: Claim): Schedule {
+    let silences = 0;
+    return (error, attempts) => {
+      if (!isTransient(error) || this.#patience() <= 0) return undefined;
+      this.wasDelayed = true;
+      if (isSilence(error)) silences++;
+      const isEarly = !isHeldOff(error) && attempts < FEW_ATTEMPTS && silences < FEW_SILENCES;
+      const wait =
+        this.operations.temporaryWait(error, attempts) ??
+        (isEarly || this.#canRideOut(error, claim) ? backoff(attempts, 5, 100) : undefined);
+      return wait && Math.min(wait, this.#patience());
+    };
+  }
+
+  #canRideOut(error: unknown, claim: Claim): boolean {
+    return (
+      this.purpose === 'renew' &&
+      !this.isInVain &&
+      claim.timeLeft() > (isLocked(error) ? LOCK_RESERVE : 0) &&
+      this.#patience() > (isTimeout(error) ? this.timeout : 0)
+    );
+  }
+}

@@ -1,0 +1,101 @@
+const Driver = require('couchbase-steward');
+const { assert, couchbase, failure, keysByNode, ownServer, sleep, test, times } = require('../helpers');
+
+/** By replicas: the most nodes that SDK 4 can wait for. */
+const MOST = [1, 2, 2, 3];
+
+for (const [replicas, most] of MOST.entries()) {
+  test(`with ${replicas} replica(s), persist_to waits for up to ${most} disk(s) and refuses more`, async (t) => {
+    const db = await ownServer(t, { nodes: replicas + 1, replicas });
+    const [[key]] = await keysByNode(db, 20);
+    const driver = Driver.create(db.collection);
+    for (const persist_to of [1, 2, 3, 4]) {
+      if (persist_to > most) {
+        const error = await failure(driver.upsert(key, persist_to, { persist_to }));
+        assert.match(error.message, /durabilityLevel: 'persistToMajority'/);
+        assert.deepEqual(
+          [error.code, Driver.mayHaveApplied(error), (await driver.get(key)).value],
+          [33, false, most],
+        );
+        continue;
+      }
+      // One disk too few, and then just enough.
+      const holds = times(replicas + 1, (node) => db.server.hold('persistence', node));
+      for (const release of holds.slice(0, persist_to - 1)) release();
+      const write = driver.upsert(key, persist_to, { persist_to });
+      assert.equal(await Promise.race([write, sleep(150, 'waiting')]), 'waiting');
+      holds[persist_to - 1]();
+      await write;
+      for (const release of holds) release();
+    }
+  });
+}
+
+test('every kind of write honours persist_to', async (t) => {
+  const { server, collection } = await ownServer(t, { nodes: 2, replicas: 1 });
+  const [driver, options, levels] = [Driver.create(collection), { persist_to: 2 }, new Set()];
+  server.observe(({ request }) => request.op !== 'get' && levels.add(request.durabilityLevel));
+  await driver.insert('k', 1, options);
+  await driver.counter('k', 1, options);
+  await driver.append('k', '0', options);
+  await driver.touch('k', 60, options);
+  await driver.mutateIn('k', [couchbase.MutateInSpec.upsert('', [1, 2])], options);
+  await driver.queuePop('k', options);
+  await driver.atomic('k', () => ({ action: 'upsert', value: 1 }), { saveOptions: options });
+  await driver.upsertMany({ k: 2 }, options);
+  await driver.remove('k', options);
+  await (await new Driver.Landlord({ store: driver, ...options }).lease({ k: 1 })).confirm();
+  assert.deepEqual([...levels], [3]);
+});
+
+test('persist_to: 1 works on one node whose bucket wants a replica', async (t) => {
+  const driver = Driver.create((await ownServer(t, { replicas: 1 })).collection);
+  await driver.upsert('k', 1, { persist_to: 1 });
+  await assert.rejects(driver.upsert('k', 2, { persist_to: 2 }), { code: 33 });
+  assert.equal((await driver.get('k')).value, 1);
+});
+
+test('replicate_to beside persist_to is met too, or refused before writing', async (t) => {
+  const db = await ownServer(t, { nodes: 3, replicas: 2 });
+  const [driver, [[key]]] = [Driver.create(db.collection), await keysByNode(db, 20)];
+  await assert.rejects(driver.upsert(key, 1, { persist_to: 1, replicate_to: 3 }), RangeError);
+  assert.equal(await driver.get(key), undefined);
+  const release = db.server.hold('replication', 2);
+  const write = driver.upsert(key, 1, { persist_to: 2, replicate_to: 2 });
+  assert.equal(await Promise.race([write, sleep(150, 'waiting')]), 'waiting');
+  release();
+  await write;
+});
+
+test('without the number of replicas, only persist_to: 1 is sent', async (t) => {
+  const { server, collection } = await ownServer(t, { nodes: 2, replicas: 1 });
+  server.onHttp(() => ({ status: 403, body: {} }));
+  const driver = Driver.create(collection);
+  await driver.upsert('k', 1, { persist_to: 1 });
+  await assert.rejects(driver.upsert('k', 2, { persist_to: 2 }), /could not be read.*durabilityLevel/);
+  assert.equal((await driver.get('k')).value, 1);
+});
+
+test('limit: a failover loses an update that was not durable, and keeps one that was', async (t) => {
+  const db = await ownServer(t, { nodes: 3, replicas: 1 });
+  const [driver, [[plain, durable]]] = [Driver.create(db.collection), await keysByNode(db, 20)];
+  const create = () => ({ action: 'upsert', value: 1 });
+  await driver.atomic(durable, create, { saveOptions: { durabilityLevel: 'majority' } });
+  db.server.hold('replication');
+  await driver.atomic(plain, create);
+  db.server.failover(0);
+  assert.deepEqual((await driver.getMany([plain, durable])).misses, [plain]);
+});
+
+for (const confirmBy of ['touch', 'replace']) {
+  test(`limit: under a minimum durability, a confirm by ${confirmBy} ${confirmBy === 'touch' ? 'is lost in' : 'survives'} a failover`, async (t) => {
+    const db = await ownServer(t, { nodes: 3, replicas: 1, minimumDurability: 'majority' });
+    const [[key]] = await keysByNode(db, 20);
+    const lease = await new Driver.Landlord({ store: db.collection, confirmBy }).lease({ [key]: 1 });
+    const release = db.server.hold('replication');
+    await Promise.all([lease.confirm(), confirmBy === 'replace' && sleep(50).then(release)]);
+    db.server.failover(0);
+    db.server.advance(7000);
+    assert.equal((await db.collection.exists(key)).exists, confirmBy === 'replace');
+  });
+}
