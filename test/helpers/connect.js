@@ -31,4 +31,13 @@ async function ownServer(t, serverOptions, connectOptions) {
   return { server, ...connection };
 }
 
-module.exports = { couchbase, external, connect, ownServer };
+/** Fresh keys, listed by the node that holds them. */
+async function keysByNode({ server, collection }, count, prefix = 'key') {
+  const byNode = [];
+  const stop = server.observe(({ request: { node, key } }) => (byNode[node] ??= []).push(key));
+  await Promise.all(Array.from({ length: count }, (_, n) => collection.exists(`${prefix}-${n}`)));
+  stop();
+  return byNode;
+}
+
+module.exports = { couchbase, external, connect, keysByNode, ownServer };

@@ -5,7 +5,7 @@ const path = require('node:path');
 const { after, afterEach, before, beforeEach, test } = require('node:test');
 const { setTimeout: sleep } = require('node:timers/promises');
 const { startServer } = require('couchbase-steward/testing');
-const { connect, couchbase, external, ownServer } = require('./connect');
+const { connect, couchbase, external, keysByNode, ownServer } = require('./connect');
 
 const root = path.join(__dirname, '../..');
 
@@ -104,15 +104,6 @@ function gate() {
 }
 
 const times = (length, make) => Array.from({ length }, (_, index) => make(index));
-
-/** Fresh keys, listed by the node that holds them. */
-async function keysByNode({ server, collection }, count) {
-  const byNode = [];
-  const stop = server.observe(({ request: { node, key } }) => (byNode[node] ??= []).push(key));
-  await Promise.all(times(count, (n) => collection.exists(`key-${n}`)));
-  stop();
-  return byNode;
-}
 
 /** A request timeout for tests that must wait one out. */
 const SHORT = 200;

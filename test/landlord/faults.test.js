@@ -218,6 +218,20 @@ serverTest('a document written between the check and its touch survives the roll
   assert.deepEqual([(await confirming).name, await db.read(key)], ['ExpiredError', 'theirs']);
 });
 
+serverTest(
+  'limit: a document written between the check and its touch loses its expiry unnoticed',
+  async () => {
+    const [{ key, lease }, delay] = [await leaseTwo({ timeout: 2000 }), gate()];
+    const { reached } = db.server.fault({ op: 'touch', key, delay });
+    const confirming = lease.confirm();
+    await reached;
+    await db.collection.upsert(key, 'theirs', { expiry: 60 });
+    delay.open();
+    await confirming;
+    assert.deepEqual([await db.read(key), await db.expiryOf(key)], ['theirs', 0]);
+  },
+);
+
 serverTest('a touch is checked again before it is retried', async () => {
   const [{ key, lease }, delay] = [await leaseTwo({ timeout: 2000 }), gate()];
   const { reached } = db.server.fault({ op: 'touch', key, delay, reply: 'busy' });

@@ -1,7 +1,7 @@
 // Drivers append to shared lists under faults. The server's commits must spell out one call after another.
 const { setImmediate: turn, setTimeout: sleep } = require('node:timers/promises');
 const Driver = require('couchbase-steward');
-const { conclude, FAULTS, seeded, tally, TIMEOUT, withWorld } = require('./world');
+const { conclude, FAULTS, seeded, tally, TIMEOUT, Weather, withWorld } = require('./world');
 
 const DRIVERS = 4;
 const CALLERS = 12;
@@ -15,19 +15,26 @@ class Simulation {
   histories = new Map();
   /** By client id and key: the last call that decided on a removal. */
   removers = new Map();
+  /** By request: the call that it was sent for, since it may be run much later. */
+  removals = new WeakMap();
   clock = 0;
 
   constructor(seed, server, outsider) {
     this.random = seeded(seed);
-    server.fault(({ client, op }) => (client === outsider.id ? undefined : this.chooseFault(op)));
+    this.weather = new Weather(server, this.random);
+    server.fault((request) => {
+      const { client, key, op } = request;
+      if (op === 'remove') this.removals.set(request, this.removers.get(client + key));
+      return client === outsider.id ? undefined : (this.weather.effectOn(request) ?? this.chooseFault(op));
+    });
     server.observe((execution) => this.noteCommit(execution, execution.request.client === outsider.id));
   }
 
   chooseFault(op) {
     const { chance, pick, below } = this.random;
     if (chance(0.06)) return pick(FAULTS);
-    if (op === 'replace' && chance(0.01)) return { delay: TIMEOUT * 1.5 };
-    return op !== 'remove' && op !== 'insert' && chance(0.1) ? { delay: below(3) } : undefined;
+    if (WRITES.includes(op) && chance(op === 'insert' ? 0.05 : 0.01)) return { delay: TIMEOUT * 1.5 };
+    return chance(0.1) ? { delay: below(3) } : undefined;
   }
 
   historyOf(key) {
@@ -36,12 +43,13 @@ class Simulation {
   }
 
   /** Unfolds one commit into the steps of the calls that shared it. */
-  noteCommit({ request: { op, key, value, client }, casBefore, casAfter }, isPlain) {
+  noteCommit({ request, casBefore, casAfter }, isPlain) {
+    const { op, key, value } = request;
     if (casBefore === casAfter) return;
     const [history, from] = [this.historyOf(key), ++this.clock];
     if (isPlain || !WRITES.includes(op)) return void history.push({ text: casAfter && String(value), from });
 
-    const remover = op === 'remove' && this.removers.get(client + key);
+    const remover = this.removals.get(request);
     const list = JSON.parse(remover ? remover.saw : value);
     const before = JSON.parse(history.at(-1).text ?? '[]');
     if (before.some((id, at) => id !== list[at]))
@@ -92,6 +100,7 @@ class Simulation {
         timeout: TIMEOUT,
         ...(chance(0.04) &&
           pick([{ atomicRetryTimes: 1 }, { saveOptions: { expiry: 2_000_000 } }, { atomicLock: true }])),
+        ...(chance(0.002) && { saveOptions: { durabilityLevel: 'persistToMajority' } }),
       };
       await driver.atomic(call.key, chance(0.1) ? (list) => turn(list).then(decide) : decide, options).then(
         (result) => Object.assign(call, { outcome: 'succeeded', result }),
@@ -151,6 +160,7 @@ module.exports = (seed, total) =>
     const simulation = new Simulation(seed, server, outsider);
     let running = true;
     const meddling = simulation.runOutsider(server, outsider, () => running);
+    const weather = simulation.weather.run(() => simulation.calls.length / total);
     const callers = clients.flatMap(({ id, collection }, index) => {
       const driver = Driver.create(collection, {
         atomicLock: index === 0,
@@ -161,7 +171,8 @@ module.exports = (seed, total) =>
       return Array.from({ length: CALLERS }, () => simulation.runCaller(driver, id, total));
     });
     await Promise.all(callers).finally(() => (running = false));
-    await Promise.all([meddling, sleep(TIMEOUT * 2)]);
+    await Promise.all([meddling, weather]);
+    await sleep(TIMEOUT * 2);
     simulation.check();
     conclude(seed, simulation.violations);
     const counts = {};

@@ -2,7 +2,8 @@
 const { setTimeout: sleep } = require('node:timers/promises');
 const { isDeepStrictEqual } = require('node:util');
 const Driver = require('couchbase-steward');
-const { conclude, FAULTS, seeded, tally, TIMEOUT, withWorld } = require('./world');
+const { keysByNode } = require('../helpers/connect');
+const { conclude, FAULTS, seeded, tally, TIMEOUT, Weather, withWorld } = require('./world');
 
 const LANDLORDS = 8;
 const SHARED_BODY = { same: true };
@@ -21,14 +22,22 @@ class Simulation {
   outsiderAction;
   wallOffset = 0;
 
-  constructor(seed, server) {
+  constructor(seed, server, barriers) {
     this.random = seeded(seed);
     this.server = server;
+    this.barriers = barriers;
     const senders = new WeakMap();
+    this.weather = new Weather(server, this.random);
+    // A touch is never durable. That limit has a test of its own.
+    this.weather.onFailover = (requests) => {
+      for (const request of requests)
+        if (request.op === 'touch') senders.get(request).writer.takenAway.add(request.key);
+    };
     server.fault((request) => {
       const record = this.current.get(request.client);
       senders.set(request, { writer: record ?? 'outsider', confirming: record?.confirming });
-      return record && request.key !== 'barrier' ? this.chooseFault(request) : undefined;
+      if (!record || barriers.includes(request.key)) return undefined;
+      return this.weather.effectOn(request) ?? this.chooseFault(request);
     });
     server.observe((execution) => this.noteWrite(execution, senders.get(execution.request)));
   }
@@ -101,8 +110,8 @@ class Simulation {
         record.orphans = error.orphans;
         return error.name;
       });
-      // Once this is answered, the server has seen every request of the lease.
-      await collection.exists('barrier').catch(() => {});
+      // Once these are answered, every node has seen every request of the lease.
+      await Promise.allSettled(this.barriers.map((key) => collection.exists(key)));
     }
   }
 
@@ -175,16 +184,18 @@ class Simulation {
 /** Runs so many leases, throws if an invariant broke, and gives the count of each outcome. */
 module.exports = (seed, total) =>
   withWorld(LANDLORDS + 1, async (server, [outsider, ...clients]) => {
-    const simulation = new Simulation(seed, server);
+    const barriers = (await keysByNode({ server, ...outsider }, 20, 'barrier')).map(([key]) => key);
+    const simulation = new Simulation(seed, server, barriers);
     const realNow = Date.now;
     Date.now = () => realNow() + simulation.wallOffset;
     let running = true;
     const meddling = simulation.runOutsider(outsider, () => running);
+    const weather = simulation.weather.run(() => (running ? simulation.leases.length / total : 1));
     try {
       await Promise.all(clients.map((client, index) => simulation.runLandlord(client, index, total)));
     } finally {
       running = false;
-      await meddling;
+      await Promise.all([meddling, weather]);
       Date.now = realNow;
     }
     await simulation.check(outsider);

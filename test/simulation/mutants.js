@@ -5,31 +5,48 @@ const path = require('node:path');
 
 const LEASES = { args: ['test/simulation/soak.js', 'leases'], sign: /violation\(s\)/ };
 const ATOMIC = { args: ['test/simulation/soak.js', 'atomic'], sign: /violation\(s\)/ };
-// These guard against writers between a check and its touch, whom the simulation keeps away.
-const FAULTS = { args: ['test/landlord/faults.test.js'], sign: /AssertionError|ERR_ASSERTION/ };
+/** For checks that guard against what the simulations do not stage, or do not judge. */
+const directed = (file) => ({ args: [`test/${file}.test.js`], sign: /^not ok/m });
+const FAULTS = directed('landlord/faults');
+const OUTAGE = directed('landlord/outage');
+const DOUBT = directed('driver/doubt');
+const SILENCE = directed('driver/silent-node');
+const DISKS = directed('driver/durability');
 
 const KEY = 'landlord/held-key.js';
 const ROUND = 'driver/atomic/round.js';
 
 // prettier-ignore
 const MUTANTS = {
-  'the CAS check before touch':        [LEASES, KEY, '(0, sdk_internals_1.digitsOf)(cas) !== this.etag', 'false'],
-  'the margin at the touch':           [LEASES, KEY, 'this.#checked && this.hasMargin', 'this.#checked'],
-  'the wall clock':                    [LEASES, 'landlord/reservation.js', 'Date.now() - wall', '0'],
+  'the CAS check before touch':        [LEASES, KEY, '(0, sdk_internals_1.digitsOf)(cas) === this.etag', 'true'],
+  'the margin at the touch':           [LEASES, KEY, ' && this.hasMargin', ''],
+  'the wall clock':                    [LEASES, 'core/waiting.js', 'Date.now() - wall', '0'],
   'the CAS on replace':                [LEASES, KEY, '{ ...write, expiry, cas }', '{ ...write, expiry }'],
   'the CAS on remove':                 [LEASES, KEY, '{ ...write, cas }', '{ ...write }'],
   'the comparison of bytes':           [LEASES, KEY, '!found?.value.bytes.equals(this.#value.bytes)', '!found'],
-  'the distrust of equal bytes':       [LEASES, KEY, '!this.context.uniqueValues', 'false'],
-  'the memory of unknown writes':      [LEASES, KEY, 'this.isUnsure ||=', 'void'],
-  'the check before a second touch':   [FAULTS, KEY, 'await this.#check();', 'this.#checked = true;'],
-  'the check before a rollback':       [FAULTS, 'landlord/couchbase-ownership.js', 'key.wasTouched', 'false'],
+  'the distrust of equal bytes':       [LEASES, KEY, '(!uniqueValues ||', '(false ||'],
+  'the memory of unknown writes':      [LEASES, KEY, "this.state = 'unsure';", ';'],
+  'the check before a second touch':   [FAULTS, KEY, 'await this.#check();', "this.state = 'checked';"],
+  'the check before a rollback':       [FAULTS, 'landlord/couchbase-ownership.js', "key.state === 'touched'", 'false'],
   'the refusal of a zero CAS':         [FAULTS, KEY, "=== '0'", '=== false'],
-  'the CAS on atomic’s write':         [ATOMIC, 'driver/atomic/commit.js', "'insert', key, value, options)", "'insert', key, value, { ...options, cas: undefined })"],
+  'the CAS on atomic’s write':         [ATOMIC, 'driver/atomic/commit.js', "'replace', key, value, options)", "'replace', key, value, { ...options, cas: undefined })"],
   'doubt after an unknown write':      [ATOMIC, 'core/send.js', "repeat === 'guarded'", 'false'],
-  'the tombstone check':               [ATOMIC, 'driver/atomic/commit.js', 'precondition:', 'unused:'],
+  'the single send of an insert':      [ATOMIC, 'driver/atomic/commit.js', 'create(key', "store('insert', key"],
   'the wait for an earlier write':     [ATOMIC, ROUND, ' && this.#staged.length === 0', ''],
   'the distrust of an older read':     [ATOMIC, ROUND, 'call.place <= this.#earlyPlace', 'true'],
   'the stale CAS for earlier writers': [ATOMIC, ROUND, 'step === last ? result : overwritten', 'result'],
+  'the read after a lock timeout':     [DOUBT, 'core/send.js', '(await isLockedNow?.())', 'true'],
+  'code 23 for what must not repeat':  [DOUBT, 'core/legacy-codes.js', '(isRepeatable ||', '(true ||'],
+  'doubt after an unknown error':      [DOUBT, 'core/classify.js', '!isRefusal(error) &&', '(0, exports.isTransient)(error) &&'],
+  'doubt after a poll':                [DOUBT, 'core/classify.js', '(0, exports.isPolled)(options) ||', ''],
+  'the look at a lock that ran out':   [DOUBT, 'driver/atomic/unlock.js', 'locked === false', 'false'],
+  'the probes':                        [SILENCE, 'core/search.js', '(error) => !(0, classify_1.isSilence)(error)', '() => true'],
+  'the scouts':                        [SILENCE, 'core/search.js', '!tried.has(vbucket)', 'tried.size === 0'],
+  'the disk of a lone node':           [DISKS, 'driver/persistence.js', 'MajorityAndPersistOnMaster', 'Majority'],
+  'the count of replicas':             [DISKS, 'driver/persistence.js', 'nodes > replicas + 1', 'false'],
+  'riding out an outage':              [OUTAGE, 'landlord/effort.js', '!this.isInVain', 'false'],
+  'the distrust of an old check':      [OUTAGE, 'landlord/couchbase-ownership.js', '!effort.wasDelayed', 'true'],
+  'the rollback after the work':       [OUTAGE, 'landlord/supervise.js', 'lease.deferRollback(onLoss);', ''],
 };
 
 function mutate([, file, from, to]) {
@@ -44,7 +61,9 @@ function mutate([, file, from, to]) {
 if (process.env.MUTANT) {
   mutate(MUTANTS[process.env.MUTANT]);
 } else {
-  for (const [name, [{ args, sign }]] of Object.entries(MUTANTS)) {
+  // An argument picks the mutants whose name or file contains it.
+  for (const [name, [{ args, sign }, file]] of Object.entries(MUTANTS)) {
+    if (!`${name} ${file}`.includes(process.argv[2] ?? '')) continue;
     const options = {
       cwd: path.join(__dirname, '../..'),
       env: { SEED: '1', ...process.env, MUTANT: name },
@@ -52,10 +71,11 @@ if (process.env.MUTANT) {
     };
     const { status, stdout, stderr } = spawnSync(
       process.execPath,
-      ['--require', __filename, ...args],
+      ['--require', __filename, '--test-reporter=tap', ...args],
       options,
     );
-    const caught = status !== 0 && sign.test(stdout + stderr);
+    const caught =
+      status !== 0 && sign.test(stdout + stderr) && !(stdout + stderr).includes('no longer contains');
     console.log(
       `${caught ? 'caught' : 'MISSED'}  without ${name}: ${stderr.split('\n').slice(0, 2).join(' ') || args[0]}`,
     );

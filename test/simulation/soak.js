@@ -1,5 +1,5 @@
 // Usage: [SEED=n] node test/simulation/soak.js [leases | atomic]
-const PLANS = { leases: { runs: 10, each: 2000 }, atomic: { runs: 10, each: 10_000 } };
+const PLANS = { leases: { runs: 50, each: 2000 }, atomic: { runs: 90, each: 10_000 } };
 
 async function main() {
   const firstSeed = Number(process.env.SEED ?? Date.now() % 1e9);

@@ -1,9 +1,11 @@
-// What both simulations stand on. A seed fixes the choices; the order in which sockets deliver is the machine's.
+// What the simulations stand on. A seed fixes the choices; the order in which sockets deliver is the machine's.
+const { setTimeout: sleep } = require('node:timers/promises');
 const { startServer } = require('couchbase-steward/testing');
 const { connect } = require('../helpers/connect');
 
 /** Milliseconds after which a request counts as lost. */
 const TIMEOUT = 60;
+const NODES = 3;
 
 /** A xorshift generator with a few helpers. */
 function seeded(seed) {
@@ -28,9 +30,58 @@ const FAULTS = [
   { disconnect: 'after' },
 ];
 
+/** What befalls the cluster as a whole: silent nodes, lagging copies, and two failovers. */
+class Weather {
+  silentNode;
+  /** Called as a node is failed over, with the requests that it ran while its replicas lagged. */
+  onFailover = () => {};
+
+  constructor(server, random) {
+    Object.assign(this, { server, random });
+  }
+
+  /** A request to the silent node is lost on its way there or back. */
+  effectOn({ node }) {
+    return node === this.silentNode ? { lose: this.random.pick(['request', 'reply']) } : undefined;
+  }
+
+  /** Goes on until `progress()` reaches 1. The second failover comes late, as it ends all durable writes. */
+  async run(progress) {
+    const { below, pick } = this.random;
+    const failovers = [0.5, 0.97];
+    const live = [...Array(NODES).keys()];
+    while (progress() < 1) {
+      await sleep(below(TIMEOUT * 6));
+      const spell = () => sleep(below(TIMEOUT * 2));
+      if (progress() >= failovers[0]) {
+        failovers.shift();
+        await this.failover(live.splice(below(live.length), 1)[0], spell);
+      } else if (below(2)) {
+        this.silentNode = pick(live);
+        await spell();
+        this.silentNode = undefined;
+      } else {
+        const release = this.server.hold(pick(['replication', 'persistence']), pick([undefined, ...live]));
+        await spell().then(release);
+      }
+    }
+  }
+
+  async failover(node, spell) {
+    const unreplicated = [];
+    const stop = this.server.observe(({ request }) => request.node === node && unreplicated.push(request));
+    const release = this.server.hold(this.random.pick(['replication', 'replication', 'persistence']));
+    await spell();
+    this.server.failover(node);
+    this.onFailover(unreplicated);
+    stop();
+    release();
+  }
+}
+
 /** Runs `body(server, clients)`, where each client has a connection of its own and the server's `id` for it. */
 async function withWorld(clientCount, body) {
-  const server = await startServer();
+  const server = await startServer({ nodes: NODES, replicas: 2, minimumDurability: 'majority' });
   const clients = [];
   try {
     while (clients.length < clientCount) {
@@ -54,4 +105,4 @@ function conclude(seed, violations) {
 
 const tally = (counts, name) => (counts[name] = (counts[name] ?? 0) + 1);
 
-module.exports = { conclude, FAULTS, seeded, tally, TIMEOUT, withWorld };
+module.exports = { conclude, FAULTS, seeded, tally, TIMEOUT, Weather, withWorld };
