@@ -27,6 +27,7 @@ export default defineConfig(
       '@typescript-eslint/prefer-promise-reject-errors': 'off',
     },
   },
+  { files: ['test/package/apps/jest.spec.js'], languageOptions: { globals: globals.jest } },
   layer('core', ['driver', 'landlord', 'compat', 'testing']),
   layer('driver', ['landlord', 'compat', 'testing']),
   layer('landlord', ['compat', 'testing']),

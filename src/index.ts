@@ -15,27 +15,60 @@ export { N1qlQuery } from './compat/n1ql-query';
 export { ViewQuery } from './compat/view-query';
 export { errors } from './core/codes';
 
-export type { Callback } from './core/bridge';
+export type { DocumentFragment, LookupInBuilder, MutateInBuilder, PathOptions } from './compat/builders';
+export type { GetMultiOptions, GetMultiResult, Service, TranscoderDocument } from './compat/driver';
+export type { BucketManager, DesignDocument, ViewSource } from './compat/manager';
+export type { Query, QueryMeta, QueryParameters } from './compat/query';
+export type { StructureOptions } from './compat/structures';
+export type { LookupInResult, MutateInOptions, MutateInResult, PathResult } from './compat/subdocument';
+export type { Callback, CallbackError, Trailing } from './core/bridge';
+export type { ClassifiedError, CodedError } from './core/errors';
+export type { Interval } from './core/retry';
 export type { Cas } from './core/sdk-internals';
+export type { KeyValueDriver } from './driver/driver';
 export type {
   AtomicOptions,
   AtomicResult,
+  AtomicSettings,
   CasInput,
   CounterOptions,
   Decision,
+  Documents,
+  DriverConfig,
   DriverOptions,
+  DurabilityOptions,
   Expiry,
   GetOptions,
+  GuardOptions,
   InsertOptions,
   Key,
+  KeyMap,
+  Keys,
+  LockOptions,
   ManyOptions,
   ManyResult,
+  MissingOption,
+  MultiCallback,
+  PerKey,
   ReadResult,
+  ReplicaOptions,
+  RequestOptions,
   StoredResult,
   Transform,
   WriteOptions,
   WriteResult,
 } from './driver/types';
+export type { CouchbaseStoreOptions, StoreSettings } from './landlord/couchbase-store';
 export type { LandlordOptions, LeaseOptions, WithLeaseOptions } from './landlord/landlord';
-export type { CouchbaseStoreOptions } from './landlord/couchbase-store';
-export type { Claim, InsertResult, Ownership, RemoveResult, Store, TouchResult } from './landlord/store';
+export type { LeasedDocument } from './landlord/lease';
+export type {
+  Claim,
+  InsertResult,
+  Ownership,
+  RemoveResult,
+  Store,
+  StoreCallback,
+  TouchResult,
+  TtlOptions,
+} from './landlord/store';
+export type { Work } from './landlord/supervise';

@@ -9,7 +9,9 @@ import { toJson } from './json';
 import type { LookupInResult, PathResult } from './subdocument';
 
 /** `true` and `false` are short for `createParents`. */
-export type PathOptions = boolean | { createParents?: boolean; xattr?: boolean; xattrMacro?: boolean };
+export type PathOptions =
+  | boolean
+  | { createParents?: boolean | undefined; xattr?: boolean | undefined; xattrMacro?: boolean | undefined };
 
 const MACROS = new Map<unknown, MutateInMacro>([
   ['${Mutation.CAS}', MutateInMacro.Cas],

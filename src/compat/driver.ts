@@ -6,17 +6,20 @@ import type {
   MutateInSpec,
   PingResult,
   ServiceType as SdkServiceType,
+  Transcoder,
 } from 'couchbase';
 import { bridge, type Callback, type CallbackError, type Trailing } from '../core/bridge';
 import { checkArray, checkFunction, checkOptions, oneOf, optional } from '../core/checks';
 import { isMiss } from '../core/classify';
-import { readOptions } from '../core/options';
+import { type CodedError } from '../core/errors';
+import { seeThroughProxies } from '../core/proxies';
 import { clusterOf, transcoderOf } from '../core/sdk-internals';
 import { checkKeys, eachKey } from '../driver/many';
 import type {
   DriverOptions,
   GetOptions,
   Key,
+  Keys,
   ManyOptions,
   ReadResult,
   RequestOptions,
@@ -43,16 +46,16 @@ export const ServiceType = Object.freeze({
   Analytics: 'analytics',
 } as const);
 
-type Service = (typeof ServiceType)[keyof typeof ServiceType] | SdkServiceType;
+export type Service = (typeof ServiceType)[keyof typeof ServiceType] | SdkServiceType;
 
 const RENAMED_SERVICES: Record<string, string> = { config: 'mgmt', view: 'views' };
 const checkService = oneOf(...Object.values(ServiceType), 'mgmt', 'views', 'eventing');
 
 /** Each key's result, or its error. A miss is an error with code 13. */
-export type GetMultiResult<T> = Record<string, ReadResult<T> | { error: Error & { code?: number } }>;
+export type GetMultiResult<T> = Record<string, ReadResult<T> | { error: CodedError }>;
 
 /** `batch_size` is SDK 2's name for `concurrency`. */
-export type GetMultiOptions = GetOptions & ManyOptions & { batch_size?: number };
+export type GetMultiOptions = GetOptions & ManyOptions & { batch_size?: number | undefined };
 
 /** A document as SDK 2's transcoder functions see it. */
 export interface TranscoderDocument {
@@ -62,21 +65,25 @@ export interface TranscoderDocument {
 
 /** Wraps a collection: `KeyValueDriver`'s calls, and the rest of what an SDK 2 bucket had. */
 export class Driver extends StructureDriver {
+  static {
+    seeThroughProxies(this);
+  }
+
   /** Wraps a collection, or a bucket's default collection. */
   static create(this: void, target: Collection | Bucket, options?: DriverOptions): Driver {
     return new Driver(target, options);
   }
 
   /** SDK 2's multi-get. The callback gets the number of failed keys in place of an error; the promise just resolves. */
-  getMulti<T = unknown>(keys: readonly Key[], options?: GetMultiOptions): Promise<GetMultiResult<T>>;
+  getMulti<T = unknown>(keys: Keys, options?: GetMultiOptions): Promise<GetMultiResult<T>>;
   getMulti<T = unknown>(
-    keys: readonly Key[],
+    keys: Keys,
     ...rest: Trailing<GetMultiOptions, (failed: CallbackError | number, results: GetMultiResult<T>) => void>
   ): void;
   getMulti(...args: unknown[]): unknown {
     const run = async (given: unknown, givenOptions: unknown): Promise<GetMultiResult<unknown>> => {
       const { batch_size, concurrency = batch_size || undefined, signal } = checkOptions(givenOptions);
-      const checked = readOptions(givenOptions);
+      const checked = this.operations.readOptions(givenOptions);
       const keys = checkKeys(this.operations, given);
       const { results, errors } = await eachKey(
         this.operations,
@@ -172,7 +179,7 @@ export class Driver extends StructureDriver {
     return bridge(args, () => clusterOf(this.collection).close());
   }
 
-  /** Sets this driver's transcoder from SDK 2's two functions. One that is left out is the cluster's again. */
+  /** Sets this driver's transcoder from SDK 2's two functions. One that is left out is the default again. */
   setTranscoder<T>(
     encoder?: ((value: T) => TranscoderDocument) | null,
     decoder?: ((document: TranscoderDocument) => T) | null,
@@ -186,8 +193,8 @@ export class Driver extends StructureDriver {
     return bridge([callback], () => {
       const encode = optional('encoder', encoder, checkFunction);
       const decode = optional('decoder', decoder, checkFunction);
-      const fallback = transcoderOf(this.collection);
-      this.operations.transcoder = {
+      const fallback = this.operations.defaults.transcoder ?? transcoderOf(this.collection);
+      const combined: Transcoder = {
         encode(value) {
           if (!encode) return fallback.encode(value);
           const document = encode(value) as TranscoderDocument;
@@ -196,6 +203,7 @@ export class Driver extends StructureDriver {
         decode: (value, flags): unknown =>
           decode ? decode({ value, flags }) : fallback.decode(value, flags),
       };
+      this.operations.transcoder = encode || decode ? combined : fallback;
       return Promise.resolve();
     });
   }

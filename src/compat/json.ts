@@ -14,24 +14,3 @@ export function plainJson(name: string, value: unknown): unknown {
     throw outOfRange(name, 'free of lone surrogates', key.isWellFormed() ? member : key);
   });
 }
-
-/** The source text of each item of a JSON array, or `undefined` if the text is anything else. */
-export function splitArray(source: string): string[] | undefined {
-  try {
-    if (!Array.isArray(JSON.parse(source))) return undefined;
-  } catch {
-    return undefined;
-  }
-  const items: string[] = [];
-  let depth = 0;
-  let start = source.indexOf('[') + 1;
-  for (const { 0: token, index } of source.matchAll(/"[^"\\]*(?:\\.[^"\\]*)*"|[[\]{},]/g)) {
-    if (token === '[' || token === '{') depth++;
-    if (token === ']' || token === '}') depth--;
-    if (depth === 0 || (depth === 1 && token === ',')) {
-      items.push(source.slice(start, index).trim());
-      start = index + 1;
-    }
-  }
-  return items.filter((item) => item !== '');
-}

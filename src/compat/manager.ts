@@ -10,11 +10,12 @@ import { isMissingDesignDocument } from '../core/classify';
 import { withCode } from '../core/legacy-codes';
 import { errors } from '../core/codes';
 import { StewardError } from '../core/errors';
+import { anchor, seeThroughProxies } from '../core/proxies';
 
-type Source = string | ((...args: never[]) => unknown);
+export type ViewSource = string | ((...args: never[]) => unknown);
 
 /** A design document. Real functions are stored as their source text, and come back as text. */
-export interface DesignDocument<Code extends Source = string> {
+export interface DesignDocument<Code extends ViewSource = string> {
   language?: string;
   views: Record<string, { map: Code; reduce?: Code }>;
 }
@@ -61,12 +62,17 @@ function fromSdk({ views }: SdkDesignDocument): DesignDocument {
 
 /** SDK 2's bucket manager. A name that starts with `dev_` is a development design document. */
 export class BucketManager {
+  static {
+    seeThroughProxies(this);
+  }
+
   readonly #bucket: Bucket;
   readonly #cluster: Cluster;
 
   constructor(bucket: Bucket, cluster: Cluster) {
     this.#bucket = bucket;
     this.#cluster = cluster;
+    anchor(this);
   }
 
   /** Deletes every document of the bucket, in all its collections. Flush must be enabled on the bucket. */
@@ -105,8 +111,8 @@ export class BucketManager {
   }
 
   /** Fails if one of that name exists. The server has no such guard, so this looks first and two callers can race. */
-  insertDesignDocument(name: string, doc: DesignDocument<Source>): Promise<true>;
-  insertDesignDocument(name: string, doc: DesignDocument<Source>, callback: Callback<true>): this;
+  insertDesignDocument(name: string, doc: DesignDocument<ViewSource>): Promise<true>;
+  insertDesignDocument(name: string, doc: DesignDocument<ViewSource>, callback: Callback<true>): this;
   insertDesignDocument(...args: unknown[]): unknown {
     const insert = async (name: unknown, doc: unknown): Promise<true> => {
       const document = toSdk(name, doc);
@@ -120,8 +126,8 @@ export class BucketManager {
   }
 
   /** Creates or overwrites a design document. */
-  upsertDesignDocument(name: string, doc: DesignDocument<Source>): Promise<true>;
-  upsertDesignDocument(name: string, doc: DesignDocument<Source>, callback: Callback<true>): this;
+  upsertDesignDocument(name: string, doc: DesignDocument<ViewSource>): Promise<true>;
+  upsertDesignDocument(name: string, doc: DesignDocument<ViewSource>, callback: Callback<true>): this;
   upsertDesignDocument(...args: unknown[]): unknown {
     return bridge(args, (name, doc) => this.#put(toSdk(name, doc)), this.#shape);
   }

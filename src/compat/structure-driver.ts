@@ -1,4 +1,5 @@
 import { bridge, type Callback, type Trailing } from '../core/bridge';
+import { seeThroughProxies } from '../core/proxies';
 import { KeyValueDriver } from '../driver/driver';
 import type {
   Key,
@@ -12,6 +13,10 @@ import { Structures, type CreateOption, type Push, type StructureOptions } from 
 
 /** Adds SDK 2's map, list, set and queue helpers. A missing document fails with code 13, a missing path with 63. */
 export class StructureDriver extends KeyValueDriver {
+  static {
+    seeThroughProxies(this);
+  }
+
   readonly #structures = new Structures(this);
 
   /** Reads the member at a sub-document path. */

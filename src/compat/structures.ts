@@ -1,38 +1,35 @@
 /** SDK 2's maps, lists, sets and queues: JSON objects and arrays, each in a document of its own. */
-import {
-  DocumentNotFoundError,
-  LookupInSpec,
-  MutateInSpec,
-  PathMismatchError,
-  type Transcoder,
-} from 'couchbase';
+import { LookupInSpec, MutateInSpec, PathMismatchError } from 'couchbase';
+import { isUtf8 } from 'node:buffer';
 import { checkOptions, isRecord, numberCheck } from '../core/checks';
 import { isMiss, isTaken } from '../core/classify';
-import { withCode } from '../core/legacy-codes';
-import { Encoded } from '../core/encoding';
-import { requestOptions, writeOptions } from '../core/options';
+import { UnsafeRewriteError } from '../core/errors';
+import { isFragile } from '../core/json/numbers';
+import { parseTree } from '../core/json/tree';
+import { notFound, withCode } from '../core/legacy-codes';
+import { Encoded, VERBATIM } from '../core/encoding';
 import { backoff, retry } from '../core/retry';
+import { JSON_FLAGS, jsonSource } from '../core/transcoder';
 import type { KeyValueDriver } from '../driver/driver';
 import type { Decision, ReadResult, StoredResult, WriteOptions, WriteResult } from '../driver/types';
 import { checkMemberPath, pathNotFound } from './builders';
-import { splitArray, toJson } from './json';
+import { toJson } from './json';
 import { lookupIn, mutateIn } from './subdocument';
 
 export interface StructureOptions extends WriteOptions {
   /** For `mapAdd`: create a missing document. Default: `false`. */
-  createMap?: boolean;
+  createMap?: boolean | undefined;
   /** For `listAppend` and `listPrepend`: create a missing document. Default: `false`. */
-  createList?: boolean;
+  createList?: boolean | undefined;
   /** For `setAdd`: create a missing document. Default: `false`. */
-  createSet?: boolean;
+  createSet?: boolean | undefined;
   /** For `queuePush`: create a missing document. Default: `false`. */
-  createQueue?: boolean;
+  createQueue?: boolean | undefined;
 }
 
 export type Push = 'arrayAppend' | 'arrayPrepend' | 'arrayAddUnique';
 export type CreateOption = 'createList' | 'createSet' | 'createQueue';
 
-const JSON_FLAGS = 0x0200_0000;
 const checkIndex = numberCheck(
   'an integer from 0 up, or -1 for the last item',
   (n) => Number.isSafeInteger(n) && n >= -1,
@@ -45,32 +42,27 @@ const withValue = <R, T>(result: R, value: T): R & { value: T; content: T } => (
   content: value,
 });
 
-/** Items stay source text, so that taking one out cannot round a large number in another. */
-interface Items {
-  texts: string[];
-  flags: number;
+/** The server takes these documents for JSON whatever the driver's transcoder, so reads do too. */
+function parse({ bytes }: Encoded): unknown {
+  try {
+    return JSON.parse(jsonSource(bytes));
+  } catch {
+    throw wrongShape();
+  }
 }
 
-const ITEMS: Transcoder = {
-  encode: ({ texts, flags }: Items) => [Buffer.from(`[${texts.join(',')}]`), flags],
-  decode(bytes, flags): Items {
-    const texts = splitArray(bytes.toString());
-    if (!texts) throw wrongShape();
-    return { texts, flags };
-  },
-};
+type Change = (texts: string[]) => string[];
 
-/** The server takes these documents for JSON whatever the driver's transcoder, so reads do too. */
-const PARSED: Transcoder = {
-  encode: (value) => [Buffer.from(toJson('value', value)), JSON_FLAGS],
-  decode(bytes): unknown {
-    try {
-      return JSON.parse(bytes.toString());
-    } catch {
-      throw wrongShape();
-    }
-  },
-};
+/** Items stay source text, so that taking one out cannot round a large number in another. */
+function withItems(key: string, stored: Encoded, change: Change): Encoded {
+  if (!Array.isArray(parse(stored))) throw wrongShape();
+  if (!isUtf8(stored.bytes)) throw new UnsafeRewriteError(key, 'it is not valid UTF-8');
+  const before = [...(parseTree(jsonSource(stored.bytes)).members?.values() ?? [])].map(({ text }) => text);
+  const after = change([...before]);
+  return after.length === before.length
+    ? stored
+    : new Encoded(Buffer.from(`[${after.join(',')}]`), stored.flags);
+}
 
 export class Structures {
   constructor(private readonly driver: KeyValueDriver) {}
@@ -90,12 +82,13 @@ export class Structures {
     summarise: (values: unknown[]) => T,
   ): Promise<ReadResult<T>> {
     const { operations } = this.driver;
-    const found = await operations.get(operations.key(key), {
-      ...requestOptions(options),
-      transcoder: PARSED,
+    const found = await operations.get<Encoded>(operations.key(key), {
+      ...operations.requestOptions(options),
+      transcoder: VERBATIM,
     });
-    if (!Array.isArray(found.value) && !isRecord(found.value)) throw wrongShape();
-    return withValue(found, summarise(Object.values(found.value)));
+    const value = parse(found.value);
+    if (!Array.isArray(value) && !isRecord(value)) throw wrongShape();
+    return withValue(found, summarise(Object.values(value)));
   }
 
   addMember(key: unknown, path: unknown, value: unknown, options: unknown): Promise<WriteResult> {
@@ -116,7 +109,7 @@ export class Structures {
     const { operations } = this.driver;
     const first = new Encoded(Buffer.from(`[${toJson('value', value)}]`), JSON_FLAGS);
     const create = (): Promise<WriteResult> =>
-      operations.create(operations.key(key), first, writeOptions(options));
+      operations.create(operations.key(key), first, operations.writeOptions(options));
     return this.#mutateOrCreate(
       key,
       MutateInSpec[method]('', value),
@@ -140,7 +133,15 @@ export class Structures {
 
   removeValue(key: unknown, value: unknown, options: unknown): Promise<WriteResult> {
     toJson('value', value);
-    return this.#rewrite(key, options, (texts) => texts.filter((text) => JSON.parse(text) !== value));
+    return this.#rewrite(key, options, (texts) => {
+      const matches = new Set(texts.filter((text) => JSON.parse(text) === value));
+      if (typeof value === 'number' && matches.size > 1 && [...matches].some(isFragile))
+        throw new UnsafeRewriteError(
+          String(key),
+          'it holds several numbers that JavaScript cannot tell from this one',
+        );
+      return texts.filter((text) => !matches.has(text));
+    });
   }
 
   async pop(key: unknown, options: unknown): Promise<StoredResult<unknown>> {
@@ -186,28 +187,15 @@ export class Structures {
     );
   }
 
-  /** Read, change and write an array. With the caller's own CAS there is one try; else `atomic` makes it safe. */
-  async #rewrite(
-    givenKey: unknown,
-    options: unknown,
-    change: (texts: string[]) => string[],
-  ): Promise<WriteResult> {
+  async #rewrite(givenKey: unknown, options: unknown, change: Change): Promise<WriteResult> {
     const { operations } = this.driver;
     const key = operations.key(givenKey);
-    const checked = { ...writeOptions(options), transcoder: ITEMS };
-    const changed = ({ texts, flags }: Items): Items => ({ texts: change(texts), flags });
-    if (checked.cas) {
-      const { value } = await operations.get<Items>(key, checked);
-      return operations.store('replace', key, operations.encode(changed(value), checked), checked);
-    }
-    const transform = (items: Items | undefined): Decision<Items> => {
-      if (!items) throw withCode(new DocumentNotFoundError(), 'get');
-      return { action: 'upsert', value: changed(items) };
+    const transform = (stored: Encoded | undefined): Decision<Encoded> => {
+      if (!stored) throw notFound();
+      return { action: 'upsert', value: withItems(key, stored, change) };
     };
-    const { cas, token } = (await this.driver.atomic(key, transform, {
-      timeout: checked.timeout,
-      saveOptions: checked,
-    })) as WriteResult;
+    const checked = { ...operations.writeOptions(options), transcoder: VERBATIM };
+    const { cas, token } = (await this.driver.atomic(key, transform, checked)) as WriteResult;
     return { key, cas, token };
   }
 }

@@ -9,25 +9,26 @@ import {
   outOfRange,
   wrongType,
 } from '../core/checks';
+import { type CodedError } from '../core/errors';
 import { withCode } from '../core/legacy-codes';
-import { requestOptions, writeOptions } from '../core/options';
+import { refuseGuard } from '../core/options';
 import { isSpec, type Cas } from '../core/sdk-internals';
 import type { Operations } from '../driver/operations';
 import type { WriteOptions, WriteResult } from '../driver/types';
 
 export interface MutateInOptions extends WriteOptions {
   /** Create the document if it is missing. Default: `false`. */
-  upsert?: boolean;
+  upsert?: boolean | undefined;
   /** Create the document, and fail with code 12 if it exists. Default: `false`. */
-  insert?: boolean;
+  insert?: boolean | undefined;
   /** The SDK 4 way to say either. */
-  storeSemantics?: StoreSemantics;
+  storeSemantics?: StoreSemantics | undefined;
 }
 
 /** One spec's outcome. */
 export interface PathResult {
   value?: unknown;
-  error?: (Error & { code?: number }) | null;
+  error?: CodedError | null | undefined;
 }
 
 export interface LookupInResult {
@@ -67,8 +68,12 @@ export async function lookupIn(
 ): Promise<LookupInResult> {
   const key = operations.key(givenKey);
   const specs = checkSpecs<LookupInSpec>(given, 'lookup');
-  const { cas, content } = await operations.send('lookupIn', key, 'read', requestOptions(options), (own) =>
-    operations.collection.lookupIn(key, specs, own),
+  const { cas, content } = await operations.send(
+    'lookupIn',
+    key,
+    'read',
+    operations.requestOptions(options),
+    (own) => operations.collection.lookupIn(key, specs, own),
   );
   for (const { error } of content) withCode(error, 'lookupIn');
   return { key, cas, content };
@@ -82,8 +87,9 @@ export async function mutateIn(
 ): Promise<MutateInResult> {
   const key = operations.key(givenKey);
   const specs = checkSpecs<MutateInSpec>(given, 'mutation');
-  const checked = writeOptions(options);
+  const checked = operations.writeOptions(options);
   const asked = semanticsOf(options);
+  if (asked === StoreSemantics.Insert) refuseGuard(checked.cas, 'an insert');
   // As for whole documents, an upsert with a CAS is a replace.
   const storeSemantics = checked.cas && asked === StoreSemantics.Upsert ? StoreSemantics.Replace : asked;
   const repeat = checked.cas ? 'guarded' : 'never';

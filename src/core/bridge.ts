@@ -1,7 +1,9 @@
 import { checkFunction } from './checks';
 import { StewardError } from './errors';
+import { addFrames, rethrowWithCaller } from './stacks';
+import { nextTurn } from './waiting';
 
-/** An error as a callback gets it. Those from the SDK carry SDK 2's numeric `code`. */
+/** An error as a callback gets it. */
 export type CallbackError = (Error & { code?: number | string }) | null | undefined;
 
 /** A Node-style callback. */
@@ -19,6 +21,17 @@ export interface Shape<T> {
   returns?: unknown;
   /** The position of an argument that is a function without being the callback. */
   ownFunction?: number;
+}
+
+function callBack(callback: (...args: unknown[]) => unknown, args: unknown[]): void {
+  try {
+    callback(...args);
+  } catch (error) {
+    // On a turn of its own, it is an uncaught exception and no rejection.
+    nextTurn(() => {
+      throw error;
+    });
+  }
 }
 
 /**
@@ -45,13 +58,14 @@ export function bridge<T>(
   } catch (error) {
     outcome = Promise.reject(error);
   }
-  if (!callback) return shape.promise ? outcome.then(shape.promise) : outcome;
+  if (!callback) return (shape.promise ? outcome.then(shape.promise) : outcome).catch(rethrowWithCaller);
 
-  // On a tick of its own, a throw in the callback is an uncaught exception and no rejection.
   outcome.then(
-    (result) => process.nextTick(() => callback(...(shape.callback?.(result) ?? [null, result]))),
-    (cause: unknown) =>
-      process.nextTick(callback, cause || new StewardError(`failed with ${String(cause)}`, { cause })),
+    (result) => callBack(callback, shape.callback?.(result) ?? [null, result]),
+    (cause: unknown) => {
+      addFrames(cause, []);
+      callBack(callback, [cause || new StewardError(`failed with ${String(cause)}`, { cause })]);
+    },
   );
   return misplaced ? outcome : shape.returns;
 }

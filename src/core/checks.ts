@@ -1,9 +1,10 @@
 /** Checks of single arguments. Each gives the value in the form that the rest of the library uses. */
-import { inspect } from 'node:util';
+import { inspect, types } from 'node:util';
 
 /** Expiries from here up are Unix timestamps. */
 export const FIRST_TIMESTAMP = 1e9;
 const LAST_TIMESTAMP = 0xffff_ffff;
+const YEAR = 365 * 24 * 3600;
 const MAX_CAS = 0xffff_ffff_ffff_ffffn;
 const NO_OPTIONS = Object.freeze({});
 
@@ -14,11 +15,21 @@ function describe(value: unknown): string {
   return inspect(value, { depth: -1, maxStringLength: 40, maxArrayLength: 0, customInspect: false });
 }
 
+const inputErrors = new WeakSet<object>();
+
+/** Whether a `TypeError` or `RangeError` is one of ours, and not one that the caller's code threw. */
+export const isInputError = (error: unknown): boolean => inputErrors.has(error as object);
+
+export function asInputError<E extends Error>(error: E): E {
+  inputErrors.add(error);
+  return error;
+}
+
 export const wrongType = (name: string, rule: string, value: unknown): TypeError =>
-  new TypeError(`${name} must be ${rule}; got ${describe(value)}`);
+  asInputError(new TypeError(`${name} must be ${rule}; got ${describe(value)}`));
 
 export const outOfRange = (name: string, rule: string, value: unknown): RangeError =>
-  new RangeError(`${name} must be ${rule}; got ${describe(value)}`);
+  asInputError(new RangeError(`${name} must be ${rule}; got ${describe(value)}`));
 
 /** Runs a check unless the value is `undefined` or `null`. */
 export function optional<T>(
@@ -35,14 +46,34 @@ export const isRecord = (value: unknown): value is Options =>
 export const hasMethods = (value: unknown, ...names: string[]): boolean =>
   names.every((name) => typeof (value as Options | null | undefined)?.[name] === 'function');
 
+export const isBuffer = (value: unknown): value is Buffer =>
+  types.isUint8Array(value) && hasMethods(value, 'readUInt8');
+
 export function checkOptions(value: unknown, name = 'options'): Options {
   if (value == null) return NO_OPTIONS;
   if (typeof value !== 'object' || Array.isArray(value)) throw wrongType(name, 'an object', value);
   return value as Options;
 }
 
+// `instanceof` is false for a value from another realm, such as a test runner's sandbox.
+export const isMap = (value: unknown): value is Map<unknown, unknown> =>
+  value instanceof Map || types.isMap(value);
+
+/** An iterable of keys. A string and a buffer are iterable too, but nobody means their letters or bytes. */
+export const isKeyList = (value: unknown): value is Iterable<unknown> =>
+  typeof value === 'object' &&
+  value !== null &&
+  Symbol.iterator in value &&
+  !types.isStringObject(value) &&
+  !types.isUint8Array(value);
+
+export function checkKeyList(name: string, value: unknown): Iterable<unknown> {
+  if (!isKeyList(value)) throw wrongType(name, 'an array or another iterable, but not a string', value);
+  return value;
+}
+
 export function checkEntries(name: string, value: unknown): [unknown, unknown][] {
-  if (value instanceof Map) return [...(value as Map<unknown, unknown>)];
+  if (isMap(value)) return [...value];
   if (isRecord(value)) return Object.entries(value);
   throw wrongType(name, 'an object or a Map of documents by key', value);
 }
@@ -115,7 +146,7 @@ export function checkKey(key: unknown, maxBytes: number): string {
 
 function casDigits(value: unknown): string | undefined {
   if (typeof value === 'string' || typeof value === 'bigint') return String(value);
-  if (Buffer.isBuffer(value)) return value.length === 8 ? String(value.readBigUInt64LE()) : undefined;
+  if (isBuffer(value)) return value.length === 8 ? String(value.readBigUInt64LE()) : undefined;
   return hasMethods(value, 'toJSON') ? String(value) : undefined;
 }
 
@@ -126,15 +157,32 @@ export function checkCas(name: string, value: unknown): string {
   if (digits === undefined || !/^-?\d+$/.test(digits)) throw wrongType(name, rule, value);
   const cas = BigInt(digits);
   if (cas <= 0n || cas > MAX_CAS) throw outOfRange(name, rule, value);
-  return digits;
+  return String(cas);
 }
 
 /** Gives whole seconds: a duration, or a timestamp from `FIRST_TIMESTAMP` up. */
 export function checkExpiry(name: string, value: unknown): number {
   const rule = 'seconds from 0 up, or a Date or Unix timestamp in seconds before the year 2106';
-  const isDate = value instanceof Date;
+  const isDate = types.isDate(value);
   if (!isDate && typeof value !== 'number') throw wrongType(name, rule, value);
-  const seconds = Math.ceil(isDate ? Math.max(value.getTime() / 1000, FIRST_TIMESTAMP) : value);
+  const seconds = Math.ceil(isDate ? value.getTime() / 1000 : value);
+  if (isDate && value.getUTCFullYear() < 2001)
+    throw outOfRange(
+      name,
+      'a Date from 2001 on (new Date() takes milliseconds since 1970, not seconds or a duration)',
+      value,
+    );
   if (!(Number(value) >= 0 && seconds <= LAST_TIMESTAMP)) throw outOfRange(name, rule, value);
-  return seconds;
+  if (!isDate && seconds < FIRST_TIMESTAMP) return seconds;
+
+  const aYearAgo = Math.floor(Date.now() / 1000) - YEAR;
+  // Any moment in the past has the same effect, and this one passes the check below if it is checked again.
+  if (isDate) return Math.max(seconds, aYearAgo + YEAR / 2, FIRST_TIMESTAMP);
+  if (seconds >= aYearAgo) return seconds;
+  const reading = `a Unix timestamp in ${new Date(seconds * 1000).getUTCFullYear()}`;
+  throw outOfRange(
+    name,
+    `in seconds, not milliseconds (this reads as ${reading}, and would delete the document)`,
+    value,
+  );
 }

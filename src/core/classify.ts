@@ -1,5 +1,6 @@
-/** The one place that reads meaning into errors. It never uses `instanceof`: the app may hold another copy of the SDK. */
+/** The one place that reads meaning into errors. */
 import { errors } from './codes';
+import { kindOf } from './error-kinds';
 import { MultiError, StewardError } from './errors';
 
 interface ErrorFields {
@@ -32,9 +33,6 @@ const TEMPORARY_REASONS: unknown[] = [
 const NATIVE_CLOSED: unknown[] = [1006 /* cluster */, 1013 /* bucket */];
 
 export const fields = (error: unknown): ErrorFields => (typeof error === 'object' && error) || {};
-
-/** The name of an error's class. */
-export const kindOf = (error: unknown): unknown => fields(error).name;
 
 const named =
   (...names: unknown[]) =>

@@ -1,5 +1,6 @@
 import { ValueTooLargeError, type Transcoder } from 'couchbase';
-import { wrongType } from './checks';
+import { types } from 'node:util';
+import { asInputError, wrongType } from './checks';
 import { withCode } from './legacy-codes';
 
 const MAX_VALUE_BYTES = 20 * 1024 * 1024;
@@ -27,18 +28,21 @@ export const VERBATIM: Transcoder = {
   decode: (bytes, flags) => new Encoded(bytes, flags >>> 0),
 };
 
-export function encode(value: unknown, transcoder: Transcoder): Encoded {
+/** `key` goes into the error, for a call that writes several. */
+export function encode(value: unknown, transcoder: Transcoder, key?: string): Encoded {
   if (value instanceof Encoded) return value;
-  if (value === undefined) throw wrongType('value', 'something that can be stored', value);
+  const name = (): string => (key === undefined ? 'value' : `value of ${JSON.stringify(key)}`);
+  const refusal = (error: TypeError): TypeError =>
+    key === undefined ? error : Object.assign(error, { key });
+  if (value === undefined) throw refusal(wrongType(name(), 'something that can be stored', value));
   try {
     const [bytes, flags] = transcoder.encode(value);
-    if (!(bytes instanceof Uint8Array)) throw wrongType('the result of encode', '[Buffer, flags]', bytes);
+    if (!types.isUint8Array(bytes)) throw wrongType('the result of encode', '[Buffer, flags]', bytes);
     return new Encoded(Buffer.from(bytes), flags >>> 0);
   } catch (cause) {
-    const reason = cause instanceof Error ? cause.message : String(cause);
-    throw new TypeError(`value must be encodable; the transcoder refused this ${typeof value}: ${reason}`, {
-      cause,
-    });
+    const reason = (cause as Error | undefined)?.message ?? String(cause);
+    const message = `${name()} must be encodable; the transcoder refused this ${typeof value}: ${reason}`;
+    throw refusal(asInputError(new TypeError(message, { cause })));
   }
 }
 

@@ -1,5 +1,16 @@
 import { errors } from './codes';
 
+/** An error of the SDK or of this library, with SDK 2's number for it if there is one. */
+export type CodedError = Error & { code?: number };
+
+declare const classified: unique symbol;
+
+/** What a predicate narrows an error to. The mark exists only in the types, so that the other branch keeps its type. */
+export type ClassifiedError<Kind extends string, Code = number> = Error & {
+  code?: Code;
+  readonly [classified]: Record<Kind, true>;
+};
+
 /** The base of every error that this library defines. */
 export class StewardError extends Error {
   override name = 'StewardError';
@@ -10,7 +21,7 @@ export class MultiError<Results = unknown> extends StewardError {
   override name = 'MultiError';
   readonly code = 'EMULTI';
   /** The error of each failed key. */
-  readonly errors: Record<string, Error>;
+  readonly errors: Record<string, CodedError>;
   /** What the call would have given for the keys that succeeded. */
   declare readonly results: Results;
   /** The keys that do not exist. */
@@ -61,5 +72,21 @@ export class NotSentError extends StewardError {
 
   constructor(readonly key: string) {
     super(`${JSON.stringify(key)} was not sent, because the cluster had stopped answering`);
+  }
+}
+
+/** Writing a document back would damage a part of it that the caller did not change. Nothing was written. */
+export class UnsafeRewriteError extends StewardError {
+  override name = 'UnsafeRewriteError';
+  readonly code = errors.subdocDocumentNotJson;
+
+  constructor(
+    readonly key: string,
+    reason: string,
+  ) {
+    super(
+      `${JSON.stringify(key)} cannot be rewritten safely, because ${reason}; ` +
+        'to change or repair it, pass a `transcoder` option that can read it',
+    );
   }
 }

@@ -1,7 +1,7 @@
 import { isSilence } from './classify';
 import { NotSentError } from './errors';
 import { isAnyNodeAnswering, scouts, untilAnswered, type Probe } from './search';
-import { onAbort } from './waiting';
+import { now, onAbort } from './waiting';
 
 /** Stands for a key's result when its work failed. */
 export class Failure {
@@ -42,9 +42,9 @@ class FanOut<Result> {
   fill(): void {
     const { concurrency, signal } = this.options;
     if (this.#state === 'sending' && !signal?.aborted) {
-      const now = performance.now();
+      const sentAt = now();
       for (; this.#inFlight < concurrency && this.#next < this.keys.length; this.#next++)
-        if (!this.#isSent[this.#next]) void this.#send(this.#next, now);
+        if (!this.#isSent[this.#next]) void this.#send(this.#next, sentAt);
     }
     if (this.#inFlight === 0) this.#finish();
   }
@@ -71,7 +71,7 @@ class FanOut<Result> {
       if (concurrency < 32 || this.#inFlight <= concurrency / 2) this.fill();
     } else if (this.#inFlight === 0) {
       // After a timeout, nothing more is sent without a sign of life.
-      void this.#search(performance.now() - sentAt);
+      void this.#search(now() - sentAt);
     }
     return isAnswered;
   }
@@ -91,8 +91,7 @@ class FanOut<Result> {
   *#scouting(): Iterable<() => Promise<boolean>> {
     for (const place of scouts(this.keys, this.#unsent())) {
       // An abort counts as an answer, which ends the search.
-      yield () =>
-        this.options.signal?.aborted ? Promise.resolve(true) : this.#send(place, performance.now());
+      yield () => (this.options.signal?.aborted ? Promise.resolve(true) : this.#send(place, now()));
     }
   }
 

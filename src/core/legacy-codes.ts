@@ -1,6 +1,8 @@
 /** Gives SDK 4's errors the numeric codes that SDK 2 had for them. */
-import { fields, isLocked, isMismatch, isStillLocked, isTemporary, isTimeout, kindOf } from './classify';
+import { CasMismatchError, DocumentNotFoundError } from 'couchbase';
+import { fields, isLocked, isMismatch, isStillLocked, isTemporary, isTimeout } from './classify';
 import { errors } from './codes';
+import { kindOf } from './error-kinds';
 
 const LOCK_IS_TEMPORARY = ['get', 'lookupIn', 'getAndLock', 'getAndTouch', 'touch'];
 
@@ -51,3 +53,8 @@ export function withCode<E>(error: E, operation: string, isRepeatable = true): E
   if (code !== undefined) fields(error).code ??= code;
   return error;
 }
+
+/** What the server would answer to a stale CAS, for when a read has already shown it. */
+export const mismatch = (): Error => withCode(new CasMismatchError(), 'replace');
+
+export const notFound = (): Error => withCode(new DocumentNotFoundError(), 'get');

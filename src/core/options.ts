@@ -5,6 +5,7 @@ import {
   checkBoolean,
   checkCas,
   checkExpiry,
+  checkLockTime,
   checkOptions,
   checkString,
   hasMethods,
@@ -12,8 +13,11 @@ import {
   oneOf,
   optional,
   wrongType,
+  type Options,
 } from './checks';
 import { isPolled } from './classify';
+import { slipsOf } from './slips';
+import { standardized } from './transcoder';
 
 export interface CheckedRead {
   timeout?: number;
@@ -43,7 +47,7 @@ const [upTo3, upTo4, upTo5] = [nodesUpTo(3), nodesUpTo(4), nodesUpTo(5)];
 function checkTranscoder(name: string, value: unknown): Transcoder {
   if (!hasMethods(value, 'encode', 'decode'))
     throw wrongType(name, 'an object with encode and decode', value);
-  return value as Transcoder;
+  return standardized(value as Transcoder);
 }
 
 const checkPaths = (name: string, value: unknown): string[] =>
@@ -51,9 +55,28 @@ const checkPaths = (name: string, value: unknown): string[] =>
     checkString(`each of ${name}`, path),
   );
 
-export function requestOptions(given: unknown): CheckedRead {
+export const WRITE_OPTIONS = {
+  expiry: ['ttl', 'exp', 'expire', 'expires', 'expiresIn', 'expiresAt', 'expiration', 'expiryTime', 'maxAge'],
+  preserveExpiry: ['preserveTtl', 'keepTtl', 'keepExpiry'],
+  cas: ['etag'],
+  durabilityLevel: ['durability', 'durable'],
+  persist_to: [],
+  replicate_to: [],
+};
+const warnOfWriteSlips = slipsOf(WRITE_OPTIONS);
+const warnOfRequestSlips = slipsOf({
+  timeout: ['timeoutMs', 'kvTimeout'],
+  withExpiry: ['withTtl'],
+  lockTime: [],
+});
+
+const NO_DEFAULTS: CheckedWrite = {};
+
+/** `defaults` are the driver's. */
+export function requestOptions(given: unknown, defaults = NO_DEFAULTS): CheckedRead {
   const options = checkOptions(given);
-  const timeout = optional('timeout', options.timeout, checkTimeout);
+  warnOfRequestSlips(options);
+  const timeout = optional('timeout', options.timeout, checkTimeout) ?? defaults.timeout;
   return {
     timeout: timeout && Math.ceil(timeout),
     transcoder: optional('transcoder', options.transcoder, checkTranscoder),
@@ -61,27 +84,29 @@ export function requestOptions(given: unknown): CheckedRead {
   };
 }
 
-export function readOptions(given: unknown): CheckedRead {
+export function readOptions(given: unknown, defaults = NO_DEFAULTS): CheckedRead {
   const options = checkOptions(given);
-  const checked = requestOptions(options);
+  const checked = requestOptions(options, defaults);
   checked.withExpiry = optional('withExpiry', options.withExpiry, checkBoolean);
   checked.project = optional('project', options.project, checkPaths);
   return checked;
 }
 
-export function writeOptions(given: unknown): CheckedWrite {
-  const options = checkOptions(given);
-  const checked: CheckedWrite = requestOptions(options);
-  checked.cas = optional('cas', options.cas, checkCas);
-  checked.expiry = optional('expiry', options.expiry, checkExpiry);
-  checked.preserveExpiry = optional('preserveExpiry', options.preserveExpiry, checkBoolean);
+const setsDurability = (options: Options): boolean =>
+  (options.durabilityLevel ??
+    options.persist_to ??
+    options.replicate_to ??
+    options.durabilityPersistTo ??
+    options.durabilityReplicateTo) != null;
 
+function addDurability(checked: CheckedWrite, options: Options): void {
   const level = optional('durabilityLevel', options.durabilityLevel, checkLevel);
   checked.durabilityLevel =
     level && level !== 'none' ? (level as CheckedWrite['durabilityLevel']) : undefined;
   checked.durabilityPersistTo = optional('durabilityPersistTo', options.durabilityPersistTo, upTo5);
-  const nodes = optional('persist_to', options.persist_to, upTo4);
-  checked.persist_to = checked.durabilityPersistTo === undefined ? nodes : undefined;
+  // Never left undefined, so that "none" still outranks the defaults if these options are checked again.
+  const nodes = optional('persist_to', options.persist_to, upTo4) ?? 0;
+  checked.persist_to = checked.durabilityPersistTo === undefined ? nodes : 0;
   checked.durabilityReplicateTo =
     optional('durabilityReplicateTo', options.durabilityReplicateTo, upTo3) ??
     optional('replicate_to', options.replicate_to, upTo3);
@@ -89,8 +114,42 @@ export function writeOptions(given: unknown): CheckedWrite {
     // The SDK would drop the level without a word.
     throw wrongType('durabilityLevel', 'left out when persisting or replicating to a number of nodes', level);
   }
+}
+
+/** The durability options exclude each other, so any one of them replaces all of the defaults' durability. */
+export function writeOptions(given: unknown, defaults = NO_DEFAULTS): CheckedWrite {
+  const options = checkOptions(given);
+  warnOfWriteSlips(options);
+  const checked: CheckedWrite = requestOptions(options, defaults);
+  checked.cas = optional('cas', options.cas, checkCas);
+  checked.expiry = optional('expiry', options.expiry, checkExpiry);
+  checked.preserveExpiry = optional('preserveExpiry', options.preserveExpiry, checkBoolean);
+  checked.durabilityLevel = defaults.durabilityLevel;
+  checked.durabilityPersistTo = defaults.durabilityPersistTo;
+  checked.durabilityReplicateTo = defaults.durabilityReplicateTo;
+  checked.persist_to = defaults.persist_to;
+  if (setsDurability(options)) addDurability(checked, options);
   return checked;
+}
+
+/** What a driver's or store's own options mean for each of its requests. */
+export function requestDefaults(options: Options, defaults = NO_DEFAULTS): CheckedWrite {
+  const { timeout, transcoder, parentSpan } = options;
+  const checked: CheckedWrite = writeOptions({ timeout, transcoder, parentSpan }, defaults);
+  if (setsDurability(options)) addDurability(checked, options);
+  return checked;
+}
+
+/** For a request that no CAS can guard. A guard is never ignored. */
+export function refuseGuard(cas: unknown, call: string): void {
+  if (cas != null) throw wrongType('cas', `left out of ${call}, which cannot honour it`, cas);
 }
 
 export const isDurable = (options: CheckedWrite): boolean =>
   Boolean(options.durabilityLevel || options.persist_to) || isPolled(options);
+
+export function lockTimeOf(given: unknown): number {
+  const options = checkOptions(given);
+  refuseGuard(options.cas, 'getAndLock');
+  return checkLockTime(options.lockTime);
+}

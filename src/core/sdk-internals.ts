@@ -1,17 +1,19 @@
 /** Everything that we need from the SDK and its public API lacks. No other file may reach past that API. */
-import {
-  DefaultTranscoder,
-  type Bucket,
-  type Cluster,
-  type Collection,
-  type GetResult,
-  type Transcoder,
-} from 'couchbase';
+import { type Bucket, type Cluster, type Collection, type GetResult, type Transcoder } from 'couchbase';
 import { endianness } from 'node:os';
+import { fromNative } from './error-kinds';
 import { StewardError } from './errors';
+import { STANDARD, standardized } from './transcoder';
 
 /** The SDK's CAS: an opaque version, with `toString()` for its decimal form. */
 export type Cas = GetResult['cas'];
+
+interface NativeConnection {
+  managementFreeform(
+    request: { type: number; method: string; path: string; headers: object; body: string; timeout: number },
+    callback: (error: Error | null, response: { status: number; body: string }) => void,
+  ): void;
+}
 
 interface Internals {
   transcoder?: Transcoder;
@@ -20,7 +22,7 @@ interface Internals {
     kvTimeout: number;
     managementTimeout: number;
     _tracingConfig?: unknown;
-    conn: unknown;
+    conn: NativeConnection;
   };
 }
 
@@ -32,7 +34,7 @@ export const clusterOf = (collection: Collection): Cluster =>
   inside(collection).cluster as unknown as Cluster;
 
 export const transcoderOf = (collection: Collection): Transcoder =>
-  inside(collection).transcoder ?? new DefaultTranscoder();
+  standardized(inside(collection).transcoder ?? STANDARD);
 
 export const kvTimeoutOf = (collection: Collection): number => inside(collection).cluster?.kvTimeout ?? 2500;
 
@@ -49,6 +51,13 @@ export function digitsOf(cas: Cas | undefined): string {
   return Buffer.isBuffer(raw) && endianness() === 'LE' ? raw.readBigUInt64LE().toString() : String(cas ?? 0);
 }
 
+/** Readers of a locked document get all ones in place of its CAS. */
+export const isLockedCas = (cas: Cas): boolean => digitsOf(cas) === '18446744073709551615';
+
+/** A view of the collection whose `lookupIn` gives each value's bytes, where the SDK would parse them. */
+export const undecoded = (collection: Collection): Collection =>
+  Object.create(collection, { _subdocDecode: { value: (bytes: Buffer) => bytes } }) as Collection;
+
 /** The SDK's CAS for the version just before `cas`, which no later version of the document can have. */
 export function casBefore(cas: Cas): Cas {
   const NativeCas = cas.constructor as new (digits: string) => Cas;
@@ -62,14 +71,8 @@ export function isSpec(value: unknown, kind: 'lookup' | 'mutation'): boolean {
   return '_data' in (value as object) === (kind === 'mutation');
 }
 
-interface HttpExecutor {
-  request(request: {
-    type: string;
-    method: string;
-    path: string;
-    timeout?: number;
-  }): Promise<{ statusCode: number; body: Buffer }>;
-}
+/** The native number of the management service. The SDK keeps it in a file that a bundler must not be sent to. */
+const MANAGEMENT = 5;
 
 /** A JSON page of the management port. The SDK's own reader of these pages aborts the process on a missing field. */
 export async function managementGet<Page>(
@@ -77,18 +80,20 @@ export async function managementGet<Page>(
   path: string,
   timeout?: number,
 ): Promise<Page> {
-  // Loaded late, so that an SDK without this file breaks only the calls that need it.
-  // eslint-disable-next-line @typescript-eslint/no-require-imports
-  const internal = require('couchbase/dist/httpexecutor') as {
-    HttpExecutor: new (conn: unknown) => HttpExecutor;
-  };
-  const { cluster } = inside(collection);
-  const { statusCode, body } = await new internal.HttpExecutor(cluster?.conn).request({
-    type: 'MGMT',
+  const { conn, managementTimeout } = inside(collection).cluster as NonNullable<Internals['cluster']>;
+  const request = {
+    type: MANAGEMENT,
     method: 'GET',
     path,
-    timeout: timeout ?? cluster?.managementTimeout,
-  });
-  if (statusCode !== 200) throw new StewardError(`could not read ${path}: it gave status ${statusCode}`);
-  return JSON.parse(body.toString()) as Page;
+    headers: {},
+    body: '',
+    timeout: timeout ?? managementTimeout,
+  };
+  const { status, body } = await new Promise<{ status: number; body: string }>((resolve, reject) =>
+    conn.managementFreeform(request, (error, response) =>
+      error ? reject(fromNative(error)) : resolve(response),
+    ),
+  );
+  if (status !== 200) throw new StewardError(`could not read ${path}: it gave status ${status}`);
+  return JSON.parse(body) as Page;
 }

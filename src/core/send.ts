@@ -1,12 +1,5 @@
-import {
-  isLocked,
-  isTemporary,
-  kindOf,
-  leavesDoubt,
-  mayHaveApplied,
-  withVerdict,
-  type Polling,
-} from './classify';
+import { isLocked, isTemporary, leavesDoubt, mayHaveApplied, withVerdict, type Polling } from './classify';
+import { kindOf } from './error-kinds';
 import { AmbiguousWriteError } from './errors';
 import { withCode } from './legacy-codes';
 import { log } from './log';

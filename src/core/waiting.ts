@@ -1,12 +1,36 @@
-/** Timers and abort listeners that leave nothing behind. */
+/** Clocks, timers and abort listeners. They leave nothing behind, and keep going under a test's fake timers. */
+import { performance } from 'node:perf_hooks';
+import * as timers from 'node:timers';
+
+// Taken now, because fake timers replace the globals and may replace these exports too.
+const { setTimeout: realSetTimeout, clearTimeout: realClearTimeout, setImmediate: realSetImmediate } = timers;
 
 const MAX_TIMER = 2 ** 31 - 1;
 const NOTHING = (): void => {};
 const listenersBySignal = new WeakMap<AbortSignal, { all: Set<() => void>; notify: () => void }>();
 
-/** `setTimeout` that does not fire at once for a very long or infinite delay. */
-export const startTimer = (milliseconds: number, action: () => void): NodeJS.Timeout =>
-  setTimeout(action, Math.min(Math.max(Math.ceil(milliseconds), 0), MAX_TIMER));
+/** Milliseconds on a clock that never jumps. */
+export const now: () => number = performance.now.bind(performance);
+
+/** Runs the action on the next turn of the event loop. */
+export const nextTurn = (action: () => void): void => void realSetImmediate(action);
+
+/** Node fires at once for a very long or infinite delay. */
+const bounded = (milliseconds: number): number => Math.min(Math.max(Math.ceil(milliseconds), 0), MAX_TIMER);
+
+/** Runs the action after the delay. Gives a function that cancels it. */
+export function startTimer(milliseconds: number, action: () => void): () => void {
+  const timer = realSetTimeout(action, bounded(milliseconds));
+  return () => realClearTimeout(timer);
+}
+
+/** The same on a fake clock, if there is one. */
+function startFakeTimer(milliseconds: number, action: () => void): () => void {
+  const { setTimeout, clearTimeout } = globalThis;
+  if (setTimeout === realSetTimeout) return NOTHING;
+  const timer = setTimeout(action, bounded(milliseconds));
+  return () => clearTimeout(timer);
+}
 
 /**
  * Calls `listener` on abort, and gives a function that stops listening.
@@ -24,37 +48,35 @@ export function onAbort(signal: AbortSignal | undefined, listener: () => void): 
   };
 }
 
-/** Resolves after the delay, or as soon as the signal aborts. */
+/** Resolves after the delay, or as soon as the signal aborts. A test can cut it short by advancing a fake clock. */
 export function pause(milliseconds: number, signal?: AbortSignal): Promise<void> {
   return new Promise((resolve) => {
     if (milliseconds <= 0 || signal?.aborted) return resolve();
     const end = (): void => {
-      clearTimeout(timer);
-      stopListening();
+      for (const stop of stops) stop();
       resolve();
     };
-    const timer = startTimer(milliseconds, end);
-    const stopListening = onAbort(signal, end);
+    const stops = [startTimer(milliseconds, end), startFakeTimer(milliseconds, end), onAbort(signal, end)];
   });
 }
 
 /** What the promise gives, or `undefined` if that takes longer than the delay. */
 export async function within<T>(milliseconds: number, promise: Promise<T>): Promise<T | undefined> {
-  let timer: NodeJS.Timeout | undefined;
+  let cancel = NOTHING;
   try {
     return (
       (await Promise.race([
         promise,
-        new Promise<void>((resolve) => (timer = startTimer(milliseconds, resolve))),
+        new Promise<void>((resolve) => (cancel = startTimer(milliseconds, resolve))),
       ])) ?? undefined
     );
   } finally {
-    clearTimeout(timer);
+    cancel();
   }
 }
 
 /** Counts down by whichever clock has moved further: a suspended machine moves only the wall clock. */
 export function countdown(milliseconds: number): () => number {
-  const [wall, monotonic] = [Date.now(), performance.now()];
-  return () => milliseconds - Math.max(Date.now() - wall, performance.now() - monotonic);
+  const [wall, monotonic] = [Date.now(), now()];
+  return () => milliseconds - Math.max(Date.now() - wall, now() - monotonic);
 }

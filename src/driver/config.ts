@@ -8,6 +8,7 @@ import {
   type Options,
 } from '../core/checks';
 import { checkInterval } from '../core/retry';
+import { slipsOf } from '../core/slips';
 import type { AtomicSettings, DriverConfig } from './types';
 
 type Settings = Pick<DriverConfig, keyof AtomicSettings>;
@@ -19,7 +20,17 @@ const ATOMIC_DEFAULTS: Settings = {
   preserveExpiry: false,
 };
 
+const warnOfSlips = slipsOf({
+  atomicLock: ['lock'],
+  atomicRetryTimes: ['retries', 'retryTimes', 'maxRetries'],
+  atomicRetryInterval: ['retryInterval'],
+  atomicTimeout: [],
+  retryTemporaryErrors: ['retryTemporaryError'],
+  saveOptions: ['writeOptions'],
+});
+
 export function atomicSettings(options: Options, base: Settings): Settings {
+  warnOfSlips(options);
   return {
     atomicLock: optional('atomicLock', options.atomicLock, checkBoolean) ?? base.atomicLock,
     lockTime: checkLockTime(options.lockTime ?? base.lockTime),

@@ -4,7 +4,6 @@ import {
   checkCas,
   checkDelta,
   checkExpiry,
-  checkLockTime,
   checkOptions,
   checkWhole,
   hasMethods,
@@ -14,11 +13,15 @@ import {
 import {
   isError,
   isKeyNotFound,
+  isMismatch,
+  isTaken,
   isTemporaryError,
   isUnavailableError,
   mayHaveApplied,
 } from '../core/classify';
-import { readOptions, requestOptions, writeOptions } from '../core/options';
+import { type ClassifiedError } from '../core/errors';
+import { lockTimeOf, refuseGuard } from '../core/options';
+import { anchor, seeThroughProxies } from '../core/proxies';
 import { bucketOf } from '../core/sdk-internals';
 import { Atomic } from './atomic/queue';
 import { OPERATIONS } from './atomic/transform';
@@ -35,12 +38,12 @@ import type {
   Documents,
   DriverConfig,
   DriverOptions,
-  DurabilityOptions,
   Expiry,
   GetOptions,
   GuardOptions,
   InsertOptions,
   Key,
+  Keys,
   LockOptions,
   ManyOptions,
   ManyResult,
@@ -63,26 +66,46 @@ export const isTarget = (target: unknown): target is Collection | Bucket =>
 
 /** The key-value half of `Driver`. Each method gives a promise, or takes a Node-style callback last. */
 export class KeyValueDriver {
+  static {
+    seeThroughProxies(this);
+  }
+
   /** The actions that an `atomic` transform can return. */
   static readonly OPERATIONS = OPERATIONS;
 
   /** Whether this is the SDK's "document not found", or an error with SDK 2's code 13. */
-  static isKeyNotFound(this: void, error: unknown): boolean {
+  static isKeyNotFound(this: void, error: unknown): error is ClassifiedError<'keyNotFound'> {
     return isKeyNotFound(error);
   }
 
+  /** Whether an insert found its key taken. Code 12 alone does not tell that from a stale CAS. */
+  static isKeyExists(this: void, error: unknown): error is ClassifiedError<'keyExists'> {
+    return isTaken(error);
+  }
+
+  /** Whether the document had changed since the CAS that a call was given. */
+  static isCasMismatch(this: void, error: unknown): error is ClassifiedError<'casMismatch'> {
+    return isMismatch(error);
+  }
+
   /** Whether the server was busy or the document locked, or this is an error with SDK 2's code 11. */
-  static isTemporaryError(this: void, error: unknown): boolean {
+  static isTemporaryError(this: void, error: unknown): error is ClassifiedError<'temporary'> {
     return isTemporaryError(error);
   }
 
   /** Whether the database was away, closed, slow, busy or contended: what a service answers with 503. A write may have landed. */
-  static isUnavailableError(this: void, error: unknown): boolean {
+  static isUnavailableError(
+    this: void,
+    error: unknown,
+  ): error is ClassifiedError<'unavailable', number | string> {
     return isUnavailableError(error);
   }
 
   /** Whether the write that failed with this error can have taken effect. True for an error that is not recognised. */
-  static mayHaveApplied(this: void, error: unknown): boolean {
+  static mayHaveApplied(
+    this: void,
+    error: unknown,
+  ): error is ClassifiedError<'mayHaveApplied', number | string> {
     return isError(error) && mayHaveApplied(error);
   }
 
@@ -112,6 +135,7 @@ export class KeyValueDriver {
     this.config = driverConfig(options);
     this.#operations = new Operations(this.collection, this.config);
     this.#atomic = new Atomic(this.#operations);
+    anchor(this);
   }
 
   /** @internal What the layers on top of a driver send their requests through. */
@@ -126,20 +150,20 @@ export class KeyValueDriver {
   /** Reads a document. A missing one, or a blank key, gives `undefined`. */
   get<T = unknown>(key: Key | null | undefined, options?: GetOptions): Promise<ReadResult<T> | undefined>;
   /** Gives the hits in input order. If any key fails, the `MultiError` still holds the other outcomes. */
-  get<T = unknown>(keys: readonly Key[], options?: GetOptions & ManyOptions): Promise<ReadResult<T>[]>;
+  get<T = unknown>(keys: Keys, options?: GetOptions & ManyOptions): Promise<ReadResult<T>[]>;
   get<T = unknown>(
     key: Key | null | undefined,
     ...rest: Trailing<GetOptions, Callback<ReadResult<T> | undefined>>
   ): void;
   get<T = unknown>(
-    keys: readonly Key[],
+    keys: Keys,
     ...rest: Trailing<GetOptions & ManyOptions & MissingOption, MultiCallback<ReadResult<T>>>
   ): void;
   get(...args: unknown[]): unknown {
     return oneOrMany(
       args,
       this.config.missing,
-      (key, options) => this.#operations.get(this.#key(key), readOptions(options)),
+      (key, options) => this.#operations.get(this.#key(key), this.#operations.readOptions(options)),
       (keys, options) => this.#getMany(keys, options),
     );
   }
@@ -147,20 +171,20 @@ export class KeyValueDriver {
   /** Removes a document. A missing one, or a blank key, gives `undefined`. */
   remove(key: Key | null | undefined, options?: GuardOptions): Promise<WriteResult | undefined>;
   /** Gives a result for each removed key in input order. If any key fails, the `MultiError` still holds them. */
-  remove(keys: readonly Key[], options?: PerKey<GuardOptions>): Promise<WriteResult[]>;
+  remove(keys: Keys, options?: PerKey<GuardOptions>): Promise<WriteResult[]>;
   remove(
     key: Key | null | undefined,
     ...rest: Trailing<GuardOptions, Callback<WriteResult | undefined>>
   ): void;
   remove(
-    keys: readonly Key[],
+    keys: Keys,
     ...rest: Trailing<PerKey<GuardOptions> & MissingOption, MultiCallback<WriteResult>>
   ): void;
   remove(...args: unknown[]): unknown {
     return oneOrMany(
       args,
       this.config.missing,
-      (key, options) => this.#operations.remove(this.#key(key), writeOptions(options)),
+      (key, options) => this.#operations.remove(this.#key(key), this.#operations.writeOptions(options)),
       (keys, options) => this.#removeMany(keys, options),
     );
   }
@@ -192,7 +216,7 @@ export class KeyValueDriver {
       args,
       (key, options) =>
         this.#operations
-          .getAndLock(this.#key(key), checkLockTime(checkOptions(options).lockTime), requestOptions(options))
+          .getAndLock(this.#key(key), lockTimeOf(options), this.#operations.requestOptions(options))
           .catch(missIsFine),
       MAYBE,
     );
@@ -203,20 +227,24 @@ export class KeyValueDriver {
   unlock(key: Key, cas: CasInput, ...rest: Trailing<RequestOptions, Callback<void>>): void;
   unlock(...args: unknown[]): unknown {
     return bridge(args, (key, cas, options) =>
-      this.#operations.unlock(this.#key(key), checkCas('cas', cas), requestOptions(options)),
+      this.#operations.unlock(this.#key(key), checkCas('cas', cas), this.#operations.requestOptions(options)),
     );
   }
 
   /** Reads a document and sets its expiry. A missing one fails with code 13. */
-  getAndTouch<T = unknown>(key: Key, expiry: Expiry, options?: RequestOptions): Promise<ReadResult<T>>;
+  getAndTouch<T = unknown>(key: Key, expiry: Expiry, options?: GuardOptions): Promise<ReadResult<T>>;
   getAndTouch<T = unknown>(
     key: Key,
     expiry: Expiry,
-    ...rest: Trailing<RequestOptions, Callback<ReadResult<T>>>
+    ...rest: Trailing<GuardOptions, Callback<ReadResult<T>>>
   ): void;
   getAndTouch(...args: unknown[]): unknown {
     return bridge(args, (key, expiry, options) =>
-      this.#operations.getAndTouch(this.#key(key), checkExpiry('expiry', expiry), requestOptions(options)),
+      this.#operations.getAndTouch(
+        this.#key(key),
+        checkExpiry('expiry', expiry),
+        this.#operations.writeOptions(options),
+      ),
     );
   }
 
@@ -228,7 +256,7 @@ export class KeyValueDriver {
       this.#operations.getReplica(
         this.#key(key),
         optional('index', checkOptions(options).index, checkWhole),
-        requestOptions(options),
+        this.#operations.requestOptions(options),
       ),
     );
   }
@@ -255,11 +283,15 @@ export class KeyValueDriver {
   }
 
   /** Sets a document's expiry. A missing one fails with code 13. */
-  touch(key: Key, expiry: Expiry, options?: DurabilityOptions): Promise<WriteResult>;
-  touch(key: Key, expiry: Expiry, ...rest: Trailing<DurabilityOptions, Callback<WriteResult>>): void;
+  touch(key: Key, expiry: Expiry, options?: GuardOptions): Promise<WriteResult>;
+  touch(key: Key, expiry: Expiry, ...rest: Trailing<GuardOptions, Callback<WriteResult>>): void;
   touch(...args: unknown[]): unknown {
     return bridge(args, (key, expiry, options) =>
-      this.#operations.touch(this.#key(key), checkExpiry('expiry', expiry), writeOptions(options)),
+      this.#operations.touch(
+        this.#key(key),
+        checkExpiry('expiry', expiry),
+        this.#operations.writeOptions(options),
+      ),
     );
   }
 
@@ -272,7 +304,7 @@ export class KeyValueDriver {
         this.#key(key),
         checkDelta('delta', delta),
         optional('initial', checkOptions(options).initial, checkWhole),
-        writeOptions(options),
+        this.#operations.writeOptions(options),
       ),
     );
   }
@@ -292,12 +324,9 @@ export class KeyValueDriver {
   }
 
   /** Reads each key. One key's failure never rejects; it is in `errors`. */
+  getMany<T = unknown>(keys: Keys, options?: GetOptions & ManyOptions): Promise<ManyResult<ReadResult<T>>>;
   getMany<T = unknown>(
-    keys: readonly Key[],
-    options?: GetOptions & ManyOptions,
-  ): Promise<ManyResult<ReadResult<T>>>;
-  getMany<T = unknown>(
-    keys: readonly Key[],
+    keys: Keys,
     ...rest: Trailing<GetOptions & ManyOptions, Callback<ManyResult<ReadResult<T>>>>
   ): void;
   getMany(...args: unknown[]): unknown {
@@ -305,25 +334,18 @@ export class KeyValueDriver {
   }
 
   /** Removes each key. One key's failure never rejects; it is in `errors`. */
-  removeMany(keys: readonly Key[], options?: PerKey<GuardOptions>): Promise<ManyResult<WriteResult>>;
-  removeMany(
-    keys: readonly Key[],
-    ...rest: Trailing<PerKey<GuardOptions>, Callback<ManyResult<WriteResult>>>
-  ): void;
+  removeMany(keys: Keys, options?: PerKey<GuardOptions>): Promise<ManyResult<WriteResult>>;
+  removeMany(keys: Keys, ...rest: Trailing<PerKey<GuardOptions>, Callback<ManyResult<WriteResult>>>): void;
   removeMany(...args: unknown[]): unknown {
     return bridge(args, (keys, options) => this.#removeMany(keys, options));
   }
 
   /** Sets each key's expiry. One key's failure never rejects; it is in `errors`. */
+  touchMany(keys: Keys, expiry: Expiry, options?: PerKey<GuardOptions>): Promise<ManyResult<WriteResult>>;
   touchMany(
-    keys: readonly Key[],
+    keys: Keys,
     expiry: Expiry,
-    options?: DurabilityOptions & ManyOptions,
-  ): Promise<ManyResult<WriteResult>>;
-  touchMany(
-    keys: readonly Key[],
-    expiry: Expiry,
-    ...rest: Trailing<DurabilityOptions & ManyOptions, Callback<ManyResult<WriteResult>>>
+    ...rest: Trailing<PerKey<GuardOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   touchMany(...args: unknown[]): unknown {
     return bridge(args, (keys, expiry, options) => {
@@ -372,7 +394,7 @@ export class KeyValueDriver {
   }
 
   #getMany(keys: unknown, options: unknown): Promise<ManyResult<ReadResult>> {
-    const checked = readOptions(options);
+    const checked = this.#operations.readOptions(options);
     return eachKey(this.#operations, checkKeys(this.#operations, keys), options, 'read', (each, key) =>
       each.get(key, checked),
     );
@@ -386,7 +408,8 @@ export class KeyValueDriver {
 
   #store(operation: StoreOperation, args: unknown[]): unknown {
     return bridge(args, (key, value, options) => {
-      const checked = writeOptions(options);
+      const checked = this.#operations.writeOptions(options);
+      if (operation === 'insert') refuseGuard(checked.cas, 'an insert');
       return this.#operations.store(
         operation,
         this.#key(key),
@@ -398,7 +421,7 @@ export class KeyValueDriver {
 
   #concatenate(method: 'append' | 'prepend', args: unknown[]): unknown {
     return bridge(args, (key, fragment, options) => {
-      const checked = writeOptions(options);
+      const checked = this.#operations.writeOptions(options);
       return this.#operations.concatenate(
         method,
         this.#key(key),

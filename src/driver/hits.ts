@@ -1,6 +1,6 @@
-/** `get` and `remove` of one key or an array of keys, where a miss is no error. */
+/** `get` and `remove` of one key or several, where a miss is no error. */
 import { bridge, type Shape } from '../core/bridge';
-import { checkBoolean, checkOptions, optional } from '../core/checks';
+import { checkBoolean, checkOptions, isKeyList, optional } from '../core/checks';
 import { MultiError } from '../core/errors';
 import { missIsFine } from './operations';
 import type { ManyResult } from './types';
@@ -41,13 +41,13 @@ export function oneOrMany<T>(
   one: (key: unknown, options: unknown) => Promise<T>,
   many: (keys: unknown[], options: unknown) => Promise<ManyResult<T>>,
 ): unknown {
-  if (!Array.isArray(args[0])) {
+  if (!isKeyList(args[0])) {
     const single = (key: unknown, options: unknown): Promise<T | undefined> =>
       isBlank(key) ? Promise.resolve(undefined) : one(key, options).catch(missIsFine);
     return bridge(args, single, MAYBE);
   }
   const multiple = async (given: unknown, options: unknown): Promise<Hits<T>> => {
-    const keys = [...(given as unknown[])];
+    const keys = [...(given as Iterable<unknown>)];
     const withMisses = optional('missing', checkOptions(options).missing, checkBoolean) ?? missingByDefault;
     return byPlace(
       keys,

@@ -1,12 +1,13 @@
 /** Multi-key calls. All input is checked before the first request is sent. */
 import {
-  checkArray,
   checkCas,
   checkCount,
   checkEntries,
+  checkKeyList,
   checkOptions,
   checkSignal,
   hasMethods,
+  isMap,
   isRecord,
   optional,
   outOfRange,
@@ -15,18 +16,33 @@ import {
 } from '../core/checks';
 import type { Encoded } from '../core/encoding';
 import { Failure, fanOut } from '../core/fan-out';
-import { requestOptions, writeOptions, type CheckedWrite } from '../core/options';
+import { refuseGuard, type CheckedWrite } from '../core/options';
+import { addFrames, awaitingFrames } from '../core/stacks';
 import { missIsFine, type Operations, type StoreOperation } from './operations';
-import type { ManyResult, WriteResult } from './types';
+import type { KeyMap, ManyResult, WriteResult } from './types';
 
 type Work<T> = (operations: Operations, key: string) => Promise<T>;
 
 /** The distinct keys, in order. */
 export function checkKeys(operations: Operations, keys: unknown): string[] {
   const distinct = new Set<string>();
-  for (const key of checkArray('keys', keys)) distinct.add(operations.key(key));
+  for (const key of checkKeyList('keys', keys)) distinct.add(operations.key(key));
   return [...distinct];
 }
+
+const FINDS_INTEGERS: PropertyDescriptorMap = {};
+for (const method of ['get', 'has'] as const) {
+  FINDS_INTEGERS[method] = {
+    value(this: Map<string, unknown>, key: unknown): unknown {
+      return Map.prototype[method].call(this, typeof key === 'number' ? String(key) : key);
+    },
+    configurable: true,
+    writable: true,
+  };
+}
+
+/** A plain `Map` to any comparison, which also finds the key `'1'` under `1`. */
+const byKey = <T>(): KeyMap<T> => Object.defineProperties(new Map<string, T>(), FINDS_INTEGERS);
 
 /** Runs `work` for each checked key and sorts the outcomes. */
 export async function eachKey<T extends object>(
@@ -49,13 +65,17 @@ export async function eachKey<T extends object>(
     drain: kind === 'write',
   });
 
-  const many: ManyResult<T> = { results: new Map(), misses: [], errors: new Map() };
+  const many: ManyResult<T> = { results: byKey(), misses: [], errors: byKey() };
   keys.forEach((key, index) => {
     const outcome = outcomes[index];
     if (outcome === undefined) many.misses.push(key);
     else if (outcome instanceof Failure) many.errors.set(key, outcome.error);
     else many.results.set(key, outcome);
   });
+  if (many.errors.size) {
+    const frames = awaitingFrames();
+    for (const error of many.errors.values()) addFrames(error, frames);
+  }
   return many;
 }
 
@@ -65,7 +85,7 @@ export const isByKey = (cas: unknown): cas is Options => isRecord(cas) && !hasMe
 /** Each key's checked CAS, from a `cas` option that is given by key, or bare for a lone key. */
 export function casByKey(keys: string[], cas: unknown): Map<string, string | undefined> {
   if (cas == null) return new Map();
-  if (cas instanceof Map || isByKey(cas)) {
+  if (isMap(cas) || isByKey(cas)) {
     const entries = checkEntries('cas', cas).map(([key, each]) => [String(key), each] as const);
     return new Map(
       entries.map(([key, each]) => [key, optional(`cas of ${JSON.stringify(key)}`, each, checkCas)]),
@@ -84,7 +104,7 @@ export function writeEach<T extends object>(
   work: (operations: Operations, key: string, options: CheckedWrite) => Promise<T>,
 ): Promise<ManyResult<T>> {
   const options = checkOptions(given);
-  const shared = writeOptions({ ...options, cas: undefined });
+  const shared = operations.writeOptions({ ...options, cas: undefined });
   const guards = casByKey(keys, options.cas);
   return eachKey(operations, keys, options, 'write', (each, key) =>
     work(each, key, { ...shared, cas: guards.get(key) }),
@@ -97,12 +117,14 @@ export function storeEach(
   documents: unknown,
   given: unknown,
 ): Promise<ManyResult<WriteResult>> {
-  const encoding = requestOptions({ transcoder: checkOptions(given).transcoder });
+  if (operation === 'insert')
+    for (const cas of casByKey([''], checkOptions(given).cas).values()) refuseGuard(cas, 'an insert');
+  const encoding = operations.requestOptions({ transcoder: checkOptions(given).transcoder });
   const values = new Map<string, Encoded>();
   for (const [name, value] of checkEntries('documents', documents)) {
     const key = operations.key(name);
     if (values.has(key)) throw outOfRange('key', 'given once, not as both a number and a string', name);
-    values.set(key, operations.encode(value, encoding));
+    values.set(key, operations.encode(value, encoding, key));
   }
   return writeEach(operations, [...values.keys()], given, (each, key, options) =>
     each.store(operation, key, values.get(key) as Encoded, options),

@@ -1,21 +1,27 @@
 import type { Collection, GetResult, MutationResult, Transcoder } from 'couchbase';
-import { checkKey, checkMilliseconds, FIRST_TIMESTAMP } from '../core/checks';
-import { isConflict, isMiss, isTemporary, isUnretrievable } from '../core/classify';
+import { checkKey, checkMilliseconds, FIRST_TIMESTAMP, isBuffer } from '../core/checks';
+import { isMiss, isTemporary, isUnretrievable } from '../core/classify';
 import { checkSize, encode, VERBATIM, type Encoded } from '../core/encoding';
-import { isDurable, type CheckedRead, type CheckedWrite } from '../core/options';
-import { backoff, retry } from '../core/retry';
-import { digitsOf, isDefaultCollection, takesDates, transcoderOf, type Cas } from '../core/sdk-internals';
+import {
+  isDurable,
+  readOptions,
+  requestDefaults,
+  requestOptions,
+  writeOptions,
+  type CheckedRead,
+  type CheckedWrite,
+} from '../core/options';
+import { backoff } from '../core/retry';
+import { isDefaultCollection, isLockedCas, takesDates, transcoderOf } from '../core/sdk-internals';
 import { send, type Repeat, type Resend } from '../core/send';
 import { Persistence } from './persistence';
+import { countByRewrite, touchByRewrite } from './rewrites';
 import type { DriverConfig, ReadResult, StoredResult, WriteResult } from './types';
+import { getWithExpiry } from './with-expiry';
 
 export type StoreOperation = 'insert' | 'upsert' | 'replace';
 
 const MAX_TEMPORARY_WAIT = 1000;
-const LOCKED_CAS = '18446744073709551615';
-
-/** Readers of a locked document get this in place of its CAS. */
-export const isLockedCas = (cas: Cas): boolean => digitsOf(cas) === LOCKED_CAS;
 
 export function missIsFine(error: unknown): undefined {
   if (isMiss(error)) return undefined;
@@ -38,6 +44,8 @@ const written = (key: string, { cas, token }: MutationResult): WriteResult => ({
  */
 export class Operations {
   transcoder: Transcoder;
+  /** The driver's timeout and durability, for the calls that give none. */
+  readonly defaults: CheckedWrite;
   readonly #maxKeyBytes: number;
   readonly #persistence: Persistence;
 
@@ -49,7 +57,8 @@ export class Operations {
     parent?: Operations,
     private readonly signal?: AbortSignal,
   ) {
-    this.transcoder = parent ? parent.transcoder : transcoderOf(collection);
+    this.defaults = parent ? parent.defaults : requestDefaults({ ...config });
+    this.transcoder = parent ? parent.transcoder : (this.defaults.transcoder ?? transcoderOf(collection));
     this.#maxKeyBytes = parent ? parent.#maxKeyBytes : isDefaultCollection(collection) ? 250 : 246;
     this.#persistence = parent ? parent.#persistence : new Persistence(collection);
   }
@@ -78,17 +87,29 @@ export class Operations {
     return { after: (error, attempts) => this.temporaryWait(error, attempts), signal: this.signal };
   }
 
+  requestOptions(given: unknown): CheckedRead {
+    return requestOptions(given, this.defaults);
+  }
+
+  readOptions(given: unknown): CheckedRead {
+    return readOptions(given, this.defaults);
+  }
+
+  writeOptions(given: unknown): CheckedWrite {
+    return writeOptions(given, this.defaults);
+  }
+
   key(key: unknown): string {
     return checkKey(key, this.#maxKeyBytes);
   }
 
-  encode(value: unknown, options: CheckedRead): Encoded {
-    return encode(value, options.transcoder ?? this.transcoder);
+  encode(value: unknown, options: CheckedRead, key?: string): Encoded {
+    return encode(value, options.transcoder ?? this.transcoder, key);
   }
 
   /** What `append` and `prepend` add: text and bytes as they are, anything else encoded. */
   fragment(value: unknown, options: CheckedRead): Buffer {
-    return typeof value === 'string' || Buffer.isBuffer(value)
+    return typeof value === 'string' || isBuffer(value)
       ? Buffer.from(value)
       : this.encode(value, options).bytes;
   }
@@ -152,6 +173,8 @@ export class Operations {
   }
 
   get<T>(key: string, options: CheckedRead): Promise<ReadResult<T>> {
+    if (options.withExpiry && !options.project)
+      return getWithExpiry(this, key, options, options.transcoder ?? this.transcoder);
     return this.#read('get', key, options, (own) => this.collection.get(key, own));
   }
 
@@ -159,7 +182,11 @@ export class Operations {
     return this.#read('getAndLock', key, options, (own) => this.collection.getAndLock(key, lockTime, own));
   }
 
-  getAndTouch<T>(key: string, expiry: number, options: CheckedRead): Promise<ReadResult<T>> {
+  async getAndTouch<T>(key: string, expiry: number, options: CheckedWrite): Promise<ReadResult<T>> {
+    if (options.cas || isDurable(options)) {
+      const { stored, cas } = await touchByRewrite(this, key, expiry, options);
+      return read(key, { content: stored.decode(options.transcoder ?? this.transcoder), cas });
+    }
     return this.#read('getAndTouch', key, { ...options, expiry }, (own) =>
       this.collection.getAndTouch(key, own.expiry as number, own),
     );
@@ -215,25 +242,17 @@ export class Operations {
   }
 
   async touch(key: string, expiry: number, options: CheckedWrite): Promise<WriteResult> {
-    if (isDurable(options)) return this.#touchDurably(key, { ...options, expiry, preserveExpiry: false });
+    if (options.cas || isDurable(options))
+      return written(key, await touchByRewrite(this, key, expiry, options));
     const run = (own: CheckedWrite): Promise<MutationResult> =>
       this.collection.touch(key, own.expiry as number, own);
     return written(key, await this.send('touch', key, 'harmless', { ...options, expiry }, run));
   }
 
-  /** SDK 4 drops durability from a touch, so write the same bytes back with the new expiry. */
-  #touchDurably(key: string, options: CheckedWrite): Promise<WriteResult> {
-    const rewrite = async (): Promise<WriteResult> => {
-      const { value, cas } = await this.get<Encoded>(key, { timeout: options.timeout, transcoder: VERBATIM });
-      return this.store('replace', key, value, { ...options, cas: digitsOf(cas) });
-    };
-    return retry(rewrite, (error, attempts) =>
-      isConflict(error) && !isMiss(error) && attempts < 20 ? backoff(attempts, 1, 50) : undefined,
+  unlock(key: string, cas: string, { timeout, parentSpan }: CheckedRead): Promise<void> {
+    return this.send('unlock', key, 'harmless', { timeout, parentSpan }, (own) =>
+      this.collection.unlock(key, cas, own),
     );
-  }
-
-  unlock(key: string, cas: string, options: CheckedRead): Promise<void> {
-    return this.send('unlock', key, 'harmless', options, (own) => this.collection.unlock(key, cas, own));
   }
 
   async counter(
@@ -242,6 +261,7 @@ export class Operations {
     initial: number | undefined,
     options: CheckedWrite,
   ): Promise<StoredResult<number>> {
+    if (options.cas) return countByRewrite(this, key, delta, options);
     const method = delta > 0 ? 'increment' : 'decrement';
     const { value, cas, token } = await this.send('counter', key, 'never', options, (own) =>
       this.collection.binary()[method](key, Math.abs(delta), { ...own, initial }),

@@ -9,6 +9,7 @@ import { DurabilityLevel, type Collection } from 'couchbase';
 import { errors } from '../core/codes';
 import type { CheckedWrite } from '../core/options';
 import { bucketOf, kvTimeoutOf, managementGet } from '../core/sdk-internals';
+import { now } from '../core/waiting';
 
 /** Milliseconds for which a bucket's number of replicas is trusted. An operator can change it. */
 const FRESH_FOR = 2000;
@@ -60,12 +61,12 @@ export class Persistence {
   }
 
   #refresh(timeout: number): Promise<void> {
-    if (this.#lookup && performance.now() < this.#staleAt) return this.#lookup;
+    if (this.#lookup && now() < this.#staleAt) return this.#lookup;
     this.#staleAt = Infinity;
     // The SDK takes the nodes in turn, so a second try gets past one that is silent.
     return (this.#lookup = this.#read(timeout)
       .catch(() => this.#read(timeout))
-      .finally(() => (this.#staleAt = performance.now() + FRESH_FOR)));
+      .finally(() => (this.#staleAt = now() + FRESH_FOR)));
   }
 
   async #read(timeout: number): Promise<void> {

@@ -1,10 +1,14 @@
 import type { DurabilityLevel, MutationResult, Transcoder } from 'couchbase';
 import type { CallbackError } from '../core/bridge';
+import type { CodedError } from '../core/errors';
 import type { Interval } from '../core/retry';
 import type { Cas } from '../core/sdk-internals';
 
 /** A string of 1 to 250 UTF-8 bytes (246 outside the default collection), or a safe integer. */
 export type Key = string | number;
+
+/** An array, a `Set` or any other iterable of keys, but not a string. */
+export type Keys = Iterable<Key> & object;
 
 /** An SDK CAS, its decimal string or a bigint. Never zero. */
 export type CasInput = Cas | string | bigint | Buffer;
@@ -18,116 +22,120 @@ export type Documents<T = unknown> = Readonly<Record<string, T>> | ReadonlyMap<K
 /** How `atomic` behaves. Each can be set on the driver and on the call, and the call wins. */
 export interface AtomicSettings {
   /** Read with `getAndLock` instead of optimistically. Default: `false`. */
-  atomicLock?: boolean;
+  atomicLock?: boolean | undefined;
   /** Seconds for which `atomicLock` locks, 1 to 30. Default: 15. */
-  lockTime?: number;
+  lockTime?: number | undefined;
   /** Make exactly this many attempts. Default: as many as fit in `atomicTimeout`. */
-  atomicRetryTimes?: number;
+  atomicRetryTimes?: number | undefined;
   /** Milliseconds between attempts. Default: jittered backoff. */
-  atomicRetryInterval?: Interval;
+  atomicRetryInterval?: Interval | undefined;
   /** Milliseconds for the whole call, or for each attempt with `atomicRetryTimes`. Default: 10,000. */
-  atomicTimeout?: number;
+  atomicTimeout?: number | undefined;
   /** Keep the document's expiry. Needs Couchbase Server 7. Default: `false`, which clears it. */
-  preserveExpiry?: boolean;
+  preserveExpiry?: boolean | undefined;
 }
 
-export interface DriverOptions extends AtomicSettings {
+export interface DriverOptions extends AtomicSettings, Omit<DurabilityOptions, 'parentSpan'> {
   /** Retry when the server is busy or the document locked. Default: `false`. */
-  retryTemporaryErrors?: boolean;
+  retryTemporaryErrors?: boolean | undefined;
   /** Attempts in all, the first included. Default: 5. */
-  tempRetryTimes?: number;
+  tempRetryTimes?: number | undefined;
   /** The first wait in milliseconds; it doubles up to a second, with jitter. A function's wait is exact. Default: 50. */
-  tempRetryInterval?: Interval;
+  tempRetryInterval?: Interval | undefined;
   /** Whether the callbacks of multi-key `get` and `remove` get `misses`. Default: `true`. */
-  missing?: boolean;
+  missing?: boolean | undefined;
   /** The most requests that one multi-key call keeps in flight. Default: 512. */
-  concurrency?: number;
+  concurrency?: number | undefined;
 }
 
 /** A driver's options with the defaults filled in. */
-export type DriverConfig = DriverOptions &
-  Required<Omit<DriverOptions, 'atomicRetryTimes' | 'atomicRetryInterval'>>;
+export type DriverConfig = DriverOptions & {
+  [
+    Name in Exclude<keyof DriverOptions, keyof DurabilityOptions | 'atomicRetryTimes' | 'atomicRetryInterval'>
+  ]: NonNullable<DriverOptions[Name]>;
+};
 
 export interface RequestOptions {
-  /** Milliseconds for each request. Default: the cluster's `kvTimeout`. */
-  timeout?: number;
-  /** Default: the cluster's transcoder. */
-  transcoder?: Transcoder;
+  /** Milliseconds for each request. Default: the driver's, or else the cluster's `kvTimeout`. */
+  timeout?: number | undefined;
+  /** Default: the driver's, or else the cluster's. */
+  transcoder?: Transcoder | undefined;
   /** The tracing span to nest under, on SDKs that have them. */
-  parentSpan?: object;
+  parentSpan?: object | undefined;
 }
 
 export interface GetOptions extends RequestOptions {
-  /** Also fetch `expiryTime`. The SDK then bypasses the transcoder. */
-  withExpiry?: boolean;
+  /** Also fetch `expiryTime`. */
+  withExpiry?: boolean | undefined;
   /** Fetch only these paths. The SDK then bypasses the transcoder. */
-  project?: string[];
+  project?: string[] | undefined;
 }
 
 export interface LockOptions extends RequestOptions {
   /** Seconds, 1 to 30. Default: 15. */
-  lockTime?: number;
+  lockTime?: number | undefined;
 }
 
 export interface ReplicaOptions extends RequestOptions {
   /** Prefer a replica's copy, counted from 0 in the order in which they answer. Default: the first copy to answer. */
-  index?: number;
+  index?: number | undefined;
 }
 
 export interface DurabilityOptions extends RequestOptions {
-  /** Default: none. */
-  durabilityLevel?: DurabilityLevel;
+  /** Default: the driver's, or else none. */
+  durabilityLevel?:
+    DurabilityLevel | 'none' | 'majority' | 'majorityAndPersistActive' | 'persistToMajority' | undefined;
   /** As in SDK 4. */
-  durabilityPersistTo?: number;
+  durabilityPersistTo?: number | undefined;
   /** As in SDK 4. */
-  durabilityReplicateTo?: number;
+  durabilityReplicateTo?: number | undefined;
   /** As in SDK 2: wait until this many nodes have the write on disk. What SDK 4 cannot wait for is refused. */
-  persist_to?: number;
+  persist_to?: number | undefined;
   /** As in SDK 2: wait until this many replicas have the write, 0 to 3. */
-  replicate_to?: number;
+  replicate_to?: number | undefined;
 }
 
 export interface InsertOptions extends DurabilityOptions {
   /** Default: never, which also clears an existing expiry. */
-  expiry?: Expiry | null;
+  expiry?: Expiry | null | undefined;
 }
 
 export interface GuardOptions extends DurabilityOptions {
   /** Fail with code 12 unless the document is still at this version. */
-  cas?: CasInput | null;
+  cas?: CasInput | null | undefined;
 }
 
 export interface WriteOptions extends InsertOptions, GuardOptions {
   /** Keep an existing document's expiry. Default: `false`. */
-  preserveExpiry?: boolean;
+  preserveExpiry?: boolean | undefined;
 }
 
-export interface CounterOptions extends InsertOptions {
+export interface CounterOptions extends InsertOptions, GuardOptions {
   /** What a missing counter is created with; `delta` is not added. Default: a missing counter is an error. */
-  initial?: number;
+  initial?: number | undefined;
 }
 
 export interface ManyOptions {
   /** The most requests in flight. Default: the driver's. */
-  concurrency?: number;
+  concurrency?: number | undefined;
   /** Stops further requests and rejects with the signal's reason. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
 }
 
 export interface MissingOption {
   /** Whether the callback gets `misses`. Default: the driver's. */
-  missing?: boolean;
+  missing?: boolean | undefined;
 }
 
 /** The options of a multi-key write: `cas` is given by key, and keys without one are unguarded. */
 export type PerKey<Options> = Omit<Options, 'cas'> &
-  ManyOptions & { cas?: Documents<CasInput | null | undefined> | CasInput | null };
+  ManyOptions & { cas?: Documents<CasInput | null | undefined> | CasInput | null | undefined };
 
-export interface AtomicOptions extends AtomicSettings, RequestOptions {
-  /** Options for the write, in both lock modes. */
-  saveOptions?: Omit<WriteOptions, 'cas'>;
+export interface AtomicOptions extends AtomicSettings, WriteOptions {
+  /** Options for the write. They outrank the same options on the call. */
+  saveOptions?: WriteOptions | undefined;
   /** Cancels waiting. A write that is on its way is seen through. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
 }
 
 /** What a transform wants done. For `noop`, `value` becomes the call's result. */
@@ -144,14 +152,14 @@ export interface ReadResult<T = unknown> {
   content: T;
   cas: Cas;
   /** Unix seconds, 0 for never. Only with `withExpiry`. */
-  expiryTime?: number;
+  expiryTime?: number | undefined;
 }
 
 export interface WriteResult {
   key: string;
   cas: Cas;
   /** For a `MutationState`. A touch has none. */
-  token?: MutationResult['token'];
+  token?: MutationResult['token'] | undefined;
 }
 
 /** A write's result together with the value that it stored. */
@@ -160,11 +168,17 @@ export type StoredResult<T> = WriteResult & Omit<ReadResult<T>, 'expiryTime'>;
 /** The write's result for an upsert or remove, `undefined` if there was nothing to remove, and `value` for a noop. */
 export type AtomicResult<T> = StoredResult<T> | WriteResult | T | undefined;
 
+/** A `Map` by key, in which an integer key is found in either form. */
+export interface KeyMap<T> extends Map<string, T> {
+  get(key: Key): T | undefined;
+  has(key: Key): boolean;
+}
+
 /** Each distinct key is in exactly one of the three, in input order. */
 export interface ManyResult<T> {
-  results: Map<string, T>;
+  results: KeyMap<T>;
   misses: string[];
-  errors: Map<string, Error>;
+  errors: KeyMap<CodedError>;
 }
 
 /** Gets the hits and misses even together with a `MultiError`. */

@@ -21,13 +21,12 @@ export class CouchbaseOwnership implements Ownership {
   readonly #settings: OwnershipSettings;
 
   constructor(operations: Operations, settings: OwnershipSettings) {
-    this.#operations = operations.using(null);
+    this.#operations = operations;
     this.#settings = settings;
   }
 
   snapshot(key: string, value: unknown): unknown {
-    this.#operations.key(key);
-    return this.#operations.encode(value, this.#settings.write);
+    return this.#operations.encode(value, this.#settings.write, this.#operations.key(key));
   }
 
   async touch(claims: ReadonlyMap<string, Claim>, { ttl }: TtlOptions): Promise<Map<string, TouchResult>> {
@@ -79,7 +78,7 @@ export class CouchbaseOwnership implements Ownership {
     claims: ReadonlyMap<string, Claim>,
     purpose: 'renew' | 'remove',
   ): { keys: HeldKey[]; effort: Effort } {
-    const operations = this.#operations;
+    const operations = this.#operations.using(null);
     const { write, uniqueValues } = this.#settings;
     const effort = new Effort(operations, purpose, this.#timeout);
     const context = { operations, write, uniqueValues, effort };

@@ -1,17 +1,18 @@
 import type { Bucket, Collection } from 'couchbase';
 import { bridge } from '../core/bridge';
 import {
-  checkArray,
   checkBoolean,
   checkCount,
   checkEntries,
+  checkKeyList,
   checkOptions,
   oneOf,
   optional,
   wrongType,
 } from '../core/checks';
 import { isTaken, mayHaveApplied } from '../core/classify';
-import { writeOptions, type CheckedWrite } from '../core/options';
+import { requestDefaults, type CheckedWrite } from '../core/options';
+import { anchor, seeThroughProxies, unproxied } from '../core/proxies';
 import { digitsOf } from '../core/sdk-internals';
 import { KeyValueDriver } from '../driver/driver';
 import type { DriverOptions, DurabilityOptions, Key, WriteResult } from '../driver/types';
@@ -33,12 +34,12 @@ export interface StoreSettings
     DurabilityOptions,
     Pick<DriverOptions, 'concurrency' | 'retryTemporaryErrors' | 'tempRetryTimes' | 'tempRetryInterval'> {
   /** `'replace'` confirms with one CAS-guarded write, which cannot hit another owner's document. Default: `'touch'`. */
-  confirmBy?: 'touch' | 'replace';
+  confirmBy?: 'touch' | 'replace' | undefined;
   /**
    * Promises that no two leases ever write the same bytes to one key, as when each document holds a fresh id.
    * A lease then recognises its document after a lost reply, or after somebody's touch. Default: `false`.
    */
-  uniqueValues?: boolean;
+  uniqueValues?: boolean | undefined;
 }
 
 export interface CouchbaseStoreOptions extends StoreSettings {
@@ -46,8 +47,7 @@ export interface CouchbaseStoreOptions extends StoreSettings {
   bucket: KeyValueDriver | Collection | Bucket;
 }
 
-const keyList = (keys: unknown): string[] =>
-  [...checkArray('keys', keys instanceof Set ? [...keys] : keys)] as string[];
+const keyList = (keys: unknown): string[] => [...checkKeyList('keys', keys)] as string[];
 const expiryOf = (options: unknown): number => toSeconds(checkTtl('ttl', checkOptions(options).ttl));
 const etagOf = (result?: WriteResult): string | undefined => {
   const etag = digitsOf(result?.cas);
@@ -56,6 +56,10 @@ const etagOf = (result?: WriteResult): string | undefined => {
 
 /** A `Landlord` store on Couchbase. Its plain `touch` and `remove` know no owner; leases go through `ownership`. */
 export class CouchbaseStore implements Store {
+  static {
+    seeThroughProxies(this);
+  }
+
   /** The guarded steps that leases use. */
   readonly ownership: Ownership;
   readonly #driver: KeyValueDriver;
@@ -65,11 +69,12 @@ export class CouchbaseStore implements Store {
     if (typeof options !== 'object' || !options)
       throw wrongType('options', 'an object with a bucket', options);
     const { bucket } = options;
-    this.#driver = bucket instanceof KeyValueDriver ? bucket : new KeyValueDriver(bucket, options);
-    const write = writeOptions({ ...options, cas: null, expiry: null, preserveExpiry: null });
+    this.#driver = bucket instanceof KeyValueDriver ? unproxied(bucket) : new KeyValueDriver(bucket, options);
+    const write = requestDefaults({ ...options }, this.#driver.operations.defaults);
     const concurrency =
       optional('concurrency', options.concurrency, checkCount) ?? this.#driver.config.concurrency;
     this.#options = { ...write, concurrency };
+    anchor(this);
     this.ownership = new CouchbaseOwnership(this.#driver.operations, {
       write,
       concurrency,

@@ -12,6 +12,7 @@ export abstract class LeaseError extends StewardError {
 /** Some of the keys are taken. */
 export class CollisionError extends LeaseError {
   override name = 'CollisionError';
+  readonly code = 'ECOLLISION';
 
   /** @param keys The taken keys. */
   constructor(readonly keys: string[] = []) {
@@ -22,8 +23,13 @@ export class CollisionError extends LeaseError {
 /** The lease lost a key: it expired, or someone removed or overwrote it. */
 export class ExpiredError extends LeaseError {
   override name = 'ExpiredError';
+  readonly code = 'EEXPIRED';
 
-  constructor(message = 'the lease has expired') {
+  /** @param keys The keys that were lost. */
+  constructor(
+    message = 'the lease has expired',
+    readonly keys: string[] = [],
+  ) {
     super(message);
   }
 }
@@ -31,6 +37,7 @@ export class ExpiredError extends LeaseError {
 /** The lease was already cancelled. */
 export class CancelledError extends LeaseError {
   override name = 'CancelledError';
+  readonly code = 'ECANCELLED';
 
   constructor(message = 'the lease is already cancelled') {
     super(message);
@@ -40,6 +47,7 @@ export class CancelledError extends LeaseError {
 /** The lease was already confirmed. */
 export class ConfirmedError extends LeaseError {
   override name = 'ConfirmedError';
+  readonly code = 'ECONFIRMED';
 
   constructor(message = 'the lease is already confirmed') {
     super(message);
@@ -49,10 +57,11 @@ export class ConfirmedError extends LeaseError {
 /** The store failed. */
 export class StoreError extends LeaseError {
   override name = 'StoreError';
+  readonly code = 'ESTORE';
 
   /** @param internal The store's own error, which is also the `cause`. */
   constructor(readonly internal?: unknown) {
-    super(`the store failed: ${internal instanceof Error ? internal.message : 'no error given'}`, {
+    super(`the store failed: ${(internal as Error | null | undefined)?.message ?? 'no error given'}`, {
       cause: internal,
     });
   }
@@ -65,5 +74,8 @@ export const errors = Object.freeze({
   ConfirmedError,
   StoreError,
   /** Whether this is one of the five errors above. */
-  isKnown: (error: unknown): boolean => error instanceof LeaseError,
+  isKnown: (
+    error: unknown,
+  ): error is CollisionError | ExpiredError | CancelledError | ConfirmedError | StoreError =>
+    error instanceof LeaseError,
 });

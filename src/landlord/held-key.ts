@@ -12,8 +12,8 @@ import { VERBATIM, type Encoded } from '../core/encoding';
 import { StewardError } from '../core/errors';
 import type { CheckedWrite } from '../core/options';
 import { retry } from '../core/retry';
-import { digitsOf, type Cas } from '../core/sdk-internals';
-import { isLockedCas, missIsFine, type Operations } from '../driver/operations';
+import { digitsOf, isLockedCas, type Cas } from '../core/sdk-internals';
+import { missIsFine, type Operations } from '../driver/operations';
 import type { Effort } from './effort';
 import type { Claim } from './store';
 

@@ -12,7 +12,9 @@ import {
   wrongType,
   type Options,
 } from '../core/checks';
+import { anchor, seeThroughProxies } from '../core/proxies';
 import { backoff, retry } from '../core/retry';
+import { slipsOf } from '../core/slips';
 import { countdown } from '../core/waiting';
 import { isTarget, type KeyValueDriver } from '../driver/driver';
 import type { Documents } from '../driver/types';
@@ -28,25 +30,37 @@ export interface LandlordOptions extends StoreSettings {
   /** A store. A `Driver`, `Collection` or `Bucket` is wrapped in a `CouchbaseStore` with the settings beside it. */
   store: Store | KeyValueDriver | Collection | Bucket;
   /** Milliseconds for which keys are reserved; 0 for no limit. Couchbase rounds up to seconds. Default: 5,000. */
-  ttl?: number;
+  ttl?: number | undefined;
 }
 
 export interface LeaseOptions {
   /** Milliseconds for which the keys are reserved. Default: the landlord's. */
-  ttl?: number;
+  ttl?: number | undefined;
   /** Milliseconds for which to retry while keys are taken. Default: 0. */
-  wait?: number;
+  wait?: number | undefined;
   /** Gives up, leaving no key reserved, and rejects with the signal's reason. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
 }
 
 export interface WithLeaseOptions extends LeaseOptions {
   /** Milliseconds after which the lease is no longer renewed. Default: 60,000. */
-  maxDuration?: number;
+  maxDuration?: number | undefined;
 }
+
+const warnOfSlips = slipsOf({
+  ttl: ['expiry', 'expires', 'expiresIn', 'duration'],
+  confirmBy: [],
+  uniqueValues: [],
+  maxDuration: [],
+  durabilityLevel: ['durability'],
+});
 
 /** Reserves several keys at once: all of them or none. */
 export class Landlord {
+  static {
+    seeThroughProxies(this);
+  }
+
   /** The five error classes, and `isKnown`. */
   static readonly errors = errors;
 
@@ -59,12 +73,14 @@ export class Landlord {
   constructor(options: LandlordOptions) {
     if (typeof options !== 'object' || !options)
       throw wrongType('options', 'an object with a store', options);
+    warnOfSlips({ ...options });
     const { store, ttl = 5000 } = options;
     this.ttl = checkTtl('ttl', ttl);
     // A driver or an SDK 2 bucket has insert, touch and remove too, with other meanings.
     const isCouchbase = isTarget(store) || hasMethods(store, 'getAndLock');
     this.store = isCouchbase ? new CouchbaseStore({ ...options, bucket: store as Bucket }) : (store as Store);
     this.#store = adaptStore(this.store);
+    anchor(this);
   }
 
   /**
@@ -101,6 +117,7 @@ export class Landlord {
   }
 
   async #acquire(entries: [unknown, unknown][], options: Options): Promise<Lease> {
+    warnOfSlips(options);
     const ttl = optional('ttl', options.ttl, checkTtl) ?? this.ttl;
     const patience = countdown(optional('wait', options.wait, checkMilliseconds) ?? 0);
     const signal = optional('signal', options.signal, checkSignal);

@@ -1,6 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import { bridge, type Callback } from '../core/bridge';
 import { optional, outOfRange, wrongType } from '../core/checks';
+import { anchor, seeThroughProxies } from '../core/proxies';
 import { CancelledError, ConfirmedError, ExpiredError, type LeaseError } from './errors';
 import { Reservation } from './reservation';
 
@@ -15,6 +16,9 @@ export interface LeasedDocument<T = unknown> {
 // Past this, a TTL in seconds would be read as a timestamp.
 const MAX_TTL = 1e12 - 1000;
 
+// Where the symbol is missing, as in Jest's sandbox on Node 20, compilers of `await using` look for this one.
+const DISPOSE: unique symbol = (Symbol.asyncDispose ?? Symbol.for('Symbol.asyncDispose')) as never;
+
 /** Gives whole milliseconds. A negative one is a `TypeError`, as it was in landlord. */
 export function checkTtl(name: string, ttl: unknown): number {
   const rule = 'milliseconds from 0 up to 31 years';
@@ -25,6 +29,10 @@ export function checkTtl(name: string, ttl: unknown): number {
 
 /** Keys that are reserved together. Calls that overlap run one after another, in the order they were made. */
 export class Lease<T = unknown> {
+  static {
+    seeThroughProxies(this);
+  }
+
   /** The leased documents by key. */
   readonly documents = new Map<string, LeasedDocument<T>>();
   readonly #reservation: Reservation;
@@ -38,6 +46,7 @@ export class Lease<T = unknown> {
     if (!(reservation instanceof Reservation)) throw new TypeError('a Lease comes from landlord.lease()');
     this.#reservation = reservation;
     this.#ttl = ttl;
+    anchor(this);
     for (const [key, value] of values) this.documents.set(key, { etag: undefined, value });
     this.#publishEtags();
   }
@@ -92,7 +101,10 @@ export class Lease<T = unknown> {
   }
 
   /** Cancels the lease if it is still open. This is what `await using` calls. */
-  async [Symbol.asyncDispose](): Promise<void> {
+  declare [Symbol.asyncDispose]: () => Promise<void>;
+
+  /** @internal */
+  async [DISPOSE](): Promise<void> {
     await this.#inTurn(async () => (this.#state === 'open' ? this.#cancel() : undefined));
   }
 
@@ -118,7 +130,7 @@ export class Lease<T = unknown> {
   #requireOpen(): void {
     if (this.isConfirmed) throw new ConfirmedError();
     if (this.isCancelled) throw new CancelledError();
-    if (this.isExpired) throw new ExpiredError();
+    if (this.isExpired) throw new ExpiredError(undefined, [...this.documents.keys()]);
   }
 
   async #renew(ttl: number): Promise<void> {

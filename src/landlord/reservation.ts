@@ -1,4 +1,4 @@
-import { wrongType } from '../core/checks';
+import { isMap, wrongType } from '../core/checks';
 import { log } from '../core/log';
 import { countdown } from '../core/waiting';
 import { CollisionError, ExpiredError, StoreError, type LeaseError } from './errors';
@@ -12,7 +12,7 @@ async function resultsOf<T extends { err?: unknown }>(
 ): Promise<(key: string) => Partial<T>> {
   try {
     const results = await call();
-    if (!(results instanceof Map)) throw wrongType(`the result of store.${name}`, 'a Map', results);
+    if (!isMap(results)) throw wrongType(`the result of store.${name}`, 'a Map', results);
     return (key) =>
       results.get(key) ??
       ({ err: new Error(`store.${name} gave no result for ${JSON.stringify(key)}`) } as Partial<T>);
@@ -70,7 +70,7 @@ export class Reservation {
       else errors.push(err);
     }
     for (const key of lost) this.claims.delete(key);
-    if (lost.length) return new ExpiredError(`the lease no longer holds ${JSON.stringify(lost)}`);
+    if (lost.length) return new ExpiredError(`the lease no longer holds ${JSON.stringify(lost)}`, lost);
     return errors.length ? new StoreError(errors.find(Boolean) ?? new Error('a touch failed')) : undefined;
   }
 

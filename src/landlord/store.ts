@@ -6,11 +6,11 @@ export interface InsertResult {
   /** The key was taken. */
   isCollision: boolean;
   /** The version that was written. */
-  etag?: string;
+  etag?: string | undefined;
   /** Why it failed, if not by collision. */
   err?: unknown;
   /** Whether a failed insert may have been applied. Default: `true`. */
-  isUnsure?: boolean;
+  isUnsure?: boolean | undefined;
 }
 
 /** The outcome of one key's touch. */
@@ -19,11 +19,11 @@ export interface TouchResult {
   /** The key is gone, or no longer the lease's. */
   isMissing: boolean;
   /** The version after the touch. */
-  etag?: string;
+  etag?: string | undefined;
   /** Why it failed, if the key is not missing. */
   err?: unknown;
   /** Whether the lease's document may be at a version other than its etag. Default: `true` on failure. */
-  isUnsure?: boolean;
+  isUnsure?: boolean | undefined;
 }
 
 export interface RemoveResult {
@@ -64,7 +64,7 @@ export interface Ownership {
   /** Checks a document and freezes its value when `lease()` is called. `insert` and the claims get the result. */
   snapshot?(key: string, value: unknown): unknown;
   /** The store rounds each TTL up to a multiple of this many milliseconds. Default: 1. */
-  readonly ttlResolution?: number;
+  readonly ttlResolution?: number | undefined;
 }
 
 /** Each of insert, touch and remove is needed in callback form, `Async` form or both. */
@@ -80,5 +80,5 @@ export interface Store {
   remove?(keys: string[], callback: StoreCallback<RemoveResult>): unknown;
   removeAsync?(keys: string[]): PromiseLike<RemoveResult>;
   /** When present, leases touch and remove through this instead. */
-  readonly ownership?: Ownership;
+  readonly ownership?: Ownership | undefined;
 }

@@ -21,7 +21,10 @@ async function keepRenewing(lease: Lease, maxDuration: number, done: AbortSignal
 /** Notices the end of the lease when renewals have stopped or hang. */
 async function watchClock(lease: Lease, done: AbortSignal): Promise<void> {
   while (!done.aborted) {
-    if (lease.timeLeft <= 0) throw new ExpiredError('the lease ran out while the work was still running');
+    if (lease.timeLeft <= 0)
+      throw new ExpiredError('the lease ran out while the work was still running', [
+        ...lease.documents.keys(),
+      ]);
     await pause(lease.timeLeft, done);
   }
 }

@@ -1,3 +1,4 @@
+import { STARTED_AT, uptime } from './clock';
 import { MAX_CAS, MAX_VALUE_BYTES, pack, refuse, Status, type Reply } from './protocol';
 import type { DocumentRequest } from './request';
 import { Topology } from './topology';
@@ -21,7 +22,7 @@ export class Bucket {
   readonly collections = new Map([['_default._default', 0]]);
   readonly topology: Topology;
   // Like the real server's, this clock counts uptime and ignores changes to the wall clock.
-  #origin = Date.now() - performance.now();
+  #origin = STARTED_AT;
   #lastCas = 0n;
 
   constructor(readonly settings: BucketSettings) {
@@ -38,7 +39,7 @@ export class Bucket {
 
   /** Whole epoch seconds. */
   now(): number {
-    return Math.floor((this.#origin + performance.now()) / 1000);
+    return Math.floor((this.#origin + uptime()) / 1000);
   }
 
   advance(milliseconds: number): void {
@@ -51,7 +52,7 @@ export class Bucket {
 
   /** Epoch nanoseconds with the low 16 bits as a counter. */
   nextCas(): bigint {
-    const time = (BigInt(Math.floor(this.#origin + performance.now())) * 1_000_000n) & ~0xffffn;
+    const time = (BigInt(Math.floor(this.#origin + uptime())) * 1_000_000n) & ~0xffffn;
     this.#lastCas = time > this.#lastCas ? time : this.#lastCas + 1n;
     return this.#lastCas;
   }

@@ -1,4 +1,4 @@
-import { inspect } from 'node:util';
+import { inspect, types } from 'node:util';
 import { OPERATION_NAMES, Status, type Operation } from './protocol';
 import type { Request } from './traffic';
 
@@ -16,27 +16,27 @@ export const FAULT_REPLIES = {
 /** What goes wrong with a request. `delay` combines with any of the others. */
 export interface FaultEffect {
   /** Answer with this status instead of running the request. */
-  reply?: keyof typeof FAULT_REPLIES;
+  reply?: keyof typeof FAULT_REPLIES | undefined;
   /** Hold the request for so many milliseconds, or until the promise settles. Later requests overtake it. */
-  delay?: number | Promise<unknown>;
+  delay?: number | Promise<unknown> | undefined;
   /** Drop the request unseen, or run it and drop the reply. */
-  lose?: 'request' | 'reply';
+  lose?: 'request' | 'reply' | undefined;
   /** Close the connection before (also `true`) or after running the request. */
-  disconnect?: boolean | 'before' | 'after';
+  disconnect?: boolean | 'before' | 'after' | undefined;
   /** Run the request and answer with a CAS of zero, as some mock servers do for touch. */
-  omitCas?: boolean;
+  omitCas?: boolean | undefined;
 }
 
 /** A fault and the requests that it applies to. */
 export interface Fault extends FaultEffect {
   /** Default: every operation. */
-  op?: Operation | Operation[];
+  op?: Operation | Operation[] | undefined;
   /** Default: every key. */
-  key?: string | RegExp;
+  key?: string | RegExp | undefined;
   /** The node that receives them, counted from 0. Default: every node. */
-  node?: number;
+  node?: number | undefined;
   /** How many requests it hits; may be `Infinity`. Default: 1. */
-  times?: number;
+  times?: number | undefined;
 }
 
 /** Decides for each request; `undefined` lets it through. */
@@ -58,7 +58,7 @@ const oneOf =
 
 const EFFECT_CHECKS: Record<keyof FaultEffect, (value: unknown) => boolean> = {
   reply: oneOf(...Object.keys(FAULT_REPLIES)),
-  delay: (value) => value instanceof Promise || (typeof value === 'number' && value >= 0),
+  delay: (value) => types.isPromise(value) || (typeof value === 'number' && value >= 0),
   lose: oneOf('request', 'reply'),
   disconnect: oneOf(true, false, 'before', 'after'),
   omitCas: oneOf(true, false),
@@ -67,7 +67,7 @@ const EFFECT_CHECKS: Record<keyof FaultEffect, (value: unknown) => boolean> = {
 const CHECKS = new Map<string, (value: unknown) => boolean>([
   ...Object.entries(EFFECT_CHECKS),
   ['op', (value) => [value].flat().every(oneOf(...Object.values(OPERATION_NAMES)))],
-  ['key', (value) => typeof value === 'string' || value instanceof RegExp],
+  ['key', (value) => typeof value === 'string' || types.isRegExp(value)],
   ['node', Number.isInteger],
   ['times', (value) => typeof value === 'number' && value >= 0],
 ]);
@@ -88,7 +88,7 @@ function chooserFor(fault: Fault): FaultChooser {
   return (request) => {
     if (left < 1 || (op && ![op].flat().includes(request.op))) return undefined;
     if (node !== undefined && node !== request.node) return undefined;
-    if (key instanceof RegExp ? request.key.search(key) < 0 : key !== undefined && key !== request.key) {
+    if (types.isRegExp(key) ? request.key.search(key) < 0 : key !== undefined && key !== request.key) {
       return undefined;
     }
     left--;

@@ -16,7 +16,7 @@ export interface HttpRequest {
 
 export interface HttpReply {
   /** Default: 200. */
-  status?: number;
+  status?: number | undefined;
   /** Sent as JSON. */
   body: unknown;
 }

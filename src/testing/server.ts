@@ -3,6 +3,7 @@ import { createServer as createHttpServer } from 'node:http';
 import { createServer, type AddressInfo, type Server, type Socket } from 'node:net';
 import { inspect } from 'node:util';
 import { Bucket } from './bucket';
+import { clearTimeout, setTimeout } from './clock';
 import { HOST, type Cluster } from './cluster';
 import { Connection } from './connection';
 import { Faults, type Fault, type FaultChooser, type FaultHandle } from './faults';
@@ -13,25 +14,25 @@ import { Level } from './vbucket';
 
 export interface ServerOptions {
   /** Collections besides the default one, as `scope.collection`. */
-  collections?: string[];
+  collections?: string[] | undefined;
   /** Milliseconds by which each reply to a document request is held. Default: 0. */
-  latency?: number;
+  latency?: number | undefined;
   /** Default: `'default'`. */
-  bucketName?: string;
+  bucketName?: string | undefined;
   /** Default: `'Administrator'`. */
-  username?: string;
+  username?: string | undefined;
   /** Default: `'password'`. */
-  password?: string;
+  password?: string | undefined;
   /** The bucket's maxTTL in seconds. Default: 0, for none. */
-  maxTtl?: number;
+  maxTtl?: number | undefined;
   /** How many nodes share the documents. Default: 1. */
-  nodes?: number;
+  nodes?: number | undefined;
   /** Further copies of each document, each on another node. With too few nodes, durable writes fail. Default: 0. */
-  replicas?: number;
+  replicas?: number | undefined;
   /** The bucket's minimum durability, which applies to stores and removes but not to a touch. Default: none. */
-  minimumDurability?: 'none' | 'majority' | 'majorityAndPersistActive' | 'persistToMajority';
+  minimumDurability?: 'none' | 'majority' | 'majorityAndPersistActive' | 'persistToMajority' | undefined;
   /** Each node's version, which decides how it treats locks. Other nodes run the first. Default: `['7.6.0-0000-enterprise']`. */
-  versions?: string[];
+  versions?: string[] | undefined;
 }
 
 export interface TestServer {

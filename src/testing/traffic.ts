@@ -45,7 +45,7 @@ export class Traffic {
   }
 
   get stats(): Stats {
-    return structuredClone(this.#stats);
+    return { ...this.#stats, requests: { ...this.#stats.requests } };
   }
 
   reset(): void {

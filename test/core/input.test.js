@@ -122,7 +122,21 @@ refuses('cas', ['1'], (cas, key) => [['removeMany', [key, 'other'], { cas }]]);
 
 refuses(
   'expiry',
-  [-1, -0.5, NaN, Infinity, '60', true, Date.now(), new Date(NaN), new Date('2200-01-01')],
+  [
+    -1,
+    -0.5,
+    NaN,
+    Infinity,
+    '60',
+    true,
+    Date.now(),
+    14 * 86_400_000,
+    1e9,
+    new Date(0),
+    new Date(1.8e9),
+    new Date(NaN),
+    new Date('2200-01-01'),
+  ],
   (expiry, key) => [
     ...['insert', 'upsert', 'replace', 'counter'].map((method) => [method, key, 2, { expiry }]),
     ['touch', key, expiry],
@@ -260,10 +274,11 @@ test('expiry takes seconds, rounding up, a Date or a timestamp', async () => {
 
 test('a moment in the past expires the document instead of keeping it forever', async (t) => {
   const { server, collection } = await ownServer(t);
-  for (const expiry of [new Date(0), new Date(Date.now() - 5000), 1e9])
+  const yesterday = Math.floor(Date.now() / 1000) - 86_400;
+  for (const expiry of [new Date('2001-01-01'), new Date(Date.now() - 5000), yesterday])
     await Driver.create(collection).upsert(String(+expiry), 1, { expiry });
   server.advance(2000);
-  assert.deepEqual(await Driver.create(collection).get([0, 1e9]), []);
+  assert.deepEqual(await Driver.create(collection).get([+new Date('2001-01-01'), yesterday]), []);
 });
 
 test('values are stored exactly as the SDK would store them', async () => {

@@ -2,6 +2,7 @@ const fs = require('node:fs');
 const path = require('node:path');
 const Driver = require('couchbase-steward');
 const { assert, root, test } = require('../helpers');
+const { publicTypes } = require('./public-types');
 
 const ERRORS = [
   'StewardError',
@@ -75,13 +76,15 @@ test('no declaration uses any', () => {
   );
 });
 
-test('CommonJS gets every type that ESM gets', () => {
-  const types = [...declarations('index.d.ts').matchAll(/export type \{(.*?)\}/g)].flatMap(([, list]) =>
-    list.match(/\w+/g),
-  );
-  assert.ok(types.length > 0);
-  assert.deepEqual(
-    types.filter((name) => !new RegExp(`type ${name}\\b`).test(declarations('entries/main.d.ts'))),
-    [],
-  );
-});
+for (const entries of [['main'], ['main', 'couchnode'], ['testing']]) {
+  test(`${entries.at(-1)} exports every type that its signatures name, to ESM and to CommonJS`, () => {
+    const { types, missing } = publicTypes(entries.map((entry) => `${entry}.d.mts`));
+    assert.deepEqual(missing, []);
+    const commonJs = entries.map((entry) => declarations(`entries/${entry}.d.ts`)).join('');
+    assert.ok(types.length > 0);
+    assert.deepEqual(
+      types.filter((name) => !new RegExp(`type ${name}\\b`).test(commonJs)),
+      [],
+    );
+  });
+}

@@ -3,6 +3,7 @@ const assert = require('node:assert/strict');
 const { once } = require('node:events');
 const fs = require('node:fs');
 const { createServer } = require('node:http');
+const { createRequire } = require('node:module');
 const path = require('node:path');
 const { before, test } = require('node:test');
 const { pathToFileURL } = require('node:url');
@@ -52,6 +53,10 @@ const TYPESCRIPT = `import type { Lease, ReadResult } from 'couchbase-steward';\
   const gone: ReadResult<number> | undefined = await same.get<number>('scoped');
   if (gone) throw new Error('await using left the key');
   await new Promise((done) => driver.get<number>(['n'], (error, hits, misses) => done([error?.code, hits[0].value.toFixed(), misses.length])));
+  await driver.upsert('typed', 1, { cas: gone, expiry: undefined, durabilityLevel: 'none' });
+  const code: number | undefined = (await driver.getMany(new Set([1]))).errors.get(1)?.code;
+  await driver.insert('typed', 1).catch((error: unknown) => Driver.isKeyExists(error) && error.code === code);
+  await driver.insert('typed', 1).catch((error: Error) => (Driver.isKeyNotFound(error) ? error.code : error.message));
   // @ts-expect-error: an unknown action
   await driver.atomic<number>('n', () => ({ action: 'upsret', value: 1 })).catch(() => {});`,
 );
@@ -76,6 +81,7 @@ before(async () => {
     app,
     tarball,
     '@opentelemetry/api@1',
+    ...['esbuild@0.28', 'webpack@5', 'jest@30', 'jest-environment-jsdom@30'],
     ...['couchbase', 'typescript', '@types/node'].map(pinned),
   );
 });
@@ -107,8 +113,68 @@ test('the main job compiles under nodenext and bundler, and runs, from TypeScrip
     fs.writeFileSync(path.join(app, `typed.${extension}`), TYPESCRIPT);
   await run(app, [...tsc, '--module', 'nodenext', 'typed.cts', 'typed.mts']);
   await run(app, [...tsc, '--module', 'esnext', '--moduleResolution', 'bundler', '--noEmit', 'typed.ts']);
+  // The SDK's own declarations do not pass this flag, so only what it says of other files counts.
+  const exact = [
+    ...tsc,
+    '--module',
+    'nodenext',
+    '--exactOptionalPropertyTypes',
+    '--noEmit',
+    'typed.cts',
+    'typed.mts',
+  ];
+  const complaints = await run(app, exact).catch(({ message }) => message);
+  assert.doesNotMatch(complaints, /^(?!node_modules\/couchbase\/).*error TS/m);
   for (const file of ['typed.cjs', 'typed.mjs']) await runsMainJob(app, file);
 });
+
+const fixture = (name) => (fs.copyFileSync(path.join(__dirname, 'apps', name), path.join(app, name)), name);
+const SERVICE_OUTPUT = 'miss:undefined n:3 taken:12 locked:12 collided:true version:7.6.0\n';
+const esbuild = (...args) =>
+  run(app, ['npx', 'esbuild', fixture('service.mjs'), '--bundle', '--platform=node', ...args]);
+const REQUIRE_BANNER = `--banner:js=import { createRequire } from 'node:module'; const require = createRequire(import.meta.url);`;
+
+test('a service runs when esbuild bundles it without the SDK', async () => {
+  await esbuild('--external:couchbase', '--outfile=external.cjs');
+  await esbuild('--external:couchbase', '--format=esm', REQUIRE_BANNER, '--outfile=external.mjs');
+  for (const file of ['external.cjs', 'external.mjs'])
+    assert.equal(await run(app, [process.execPath, file]), SERVICE_OUTPUT);
+});
+
+test('a service runs when esbuild bundles and minifies the SDK too', async () => {
+  const elsewhere = scratch();
+  const sdk = createRequire(path.join(app, 'node_modules/couchbase/'));
+  const binary = sdk('./scripts/prebuilds').resolvePrebuild(sdk.resolve('./package.json') + '/..');
+  for (const flags of [[], ['--minify']]) {
+    await esbuild(...flags, `--outfile=${elsewhere}/all.cjs`);
+    const output = await run(elsewhere, [process.execPath, 'all.cjs'], { CN_PREBUILD_PATH_OVERRIDE: binary });
+    assert.equal(output, SERVICE_OUTPUT);
+  }
+});
+
+test('a service runs when webpack leaves out the SDK alone', async () => {
+  const config = {
+    mode: 'production',
+    target: 'node',
+    entry: `./${fixture('service.mjs')}`,
+    externals: { couchbase: 'commonjs couchbase' },
+    output: { path: app, filename: 'webpacked.cjs' },
+  };
+  const build = `require('webpack')(${JSON.stringify(config)}, (error, stats) => { if (error || stats.hasErrors()) throw error ?? String(stats); })`;
+  await run(app, [process.execPath, '-e', build]);
+  assert.equal(await run(app, [process.execPath, 'webpacked.cjs']), SERVICE_OUTPUT);
+});
+
+for (const flags of [
+  ['--env=node'],
+  ['--env=jsdom'],
+  ['--env=node', '--fakeTimers={"enableGlobally":true}'],
+]) {
+  test(`a Jest suite passes with ${flags.join(' ')}`, async () => {
+    const report = await run(app, ['npx', 'jest', '--json', ...flags, fixture('jest.spec.js')]);
+    assert.deepEqual([JSON.parse(report).numPassedTests, JSON.parse(report).success], [5, true]);
+  });
+}
 
 test('the npm alias leaves require("couchbase-driver") untouched', async (t) => {
   // An alias can only point into a registry, so this one serves just our tarball, on loopback.

@@ -30,7 +30,7 @@ const MUTANTS = {
   'the check before a rollback':       [FAULTS, 'landlord/couchbase-ownership.js', "key.state === 'touched'", 'false'],
   'the refusal of a zero CAS':         [FAULTS, KEY, "=== '0'", '=== false'],
   'the CAS on atomic’s write':         [ATOMIC, 'driver/atomic/commit.js', "'replace', key, value, options)", "'replace', key, value, { ...options, cas: undefined })"],
-  'doubt after an unknown write':      [ATOMIC, 'core/send.js', "repeat === 'guarded'", 'false'],
+  'doubt after an unknown write':      [ATOMIC, 'core/send.js', 'doubt === undefined ||', 'true ||'],
   'the single send of an insert':      [ATOMIC, 'driver/atomic/commit.js', 'create(key', "store('insert', key"],
   'the wait for an earlier write':     [ATOMIC, ROUND, ' && this.#staged.length === 0', ''],
   'the distrust of an older read':     [ATOMIC, ROUND, 'call.place <= this.#earlyPlace', 'true'],
@@ -66,8 +66,10 @@ if (process.env.MUTANT) {
     if (!`${name} ${file}`.includes(process.argv[2] ?? '')) continue;
     const options = {
       cwd: path.join(__dirname, '../..'),
-      env: { SEED: '1', ...process.env, MUTANT: name },
+      env: { SEED: '1', RUNS: '15', ...process.env, MUTANT: name },
       encoding: 'utf8',
+      // Without its check, a test may wait for ever after another has failed.
+      timeout: args[0].endsWith('.test.js') ? 90_000 : undefined,
     };
     const { status, stdout, stderr } = spawnSync(
       process.execPath,

@@ -1,11 +1,12 @@
-import { wrongType } from '../../core/checks';
-import type { Key } from '../../driver/types';
+import { isKeyList, wrongType } from '../../core/checks';
+import type { Key, Keys } from '../../driver/types';
 
 /** Makes `{ [key]: value }`, or pairs up two arrays of equal length. */
 export function tuple<T>(key: Key, value: T): Record<string, T>;
-export function tuple<T>(keys: readonly Key[], values: readonly T[]): Record<string, T>;
-export function tuple(keys: unknown, values: unknown): Record<string, unknown> {
-  if (!Array.isArray(keys)) return tuple([keys as Key], [values]);
+export function tuple<T>(keys: Keys, values: readonly T[]): Record<string, T>;
+export function tuple(given: unknown, values: unknown): Record<string, unknown> {
+  if (!isKeyList(given)) return tuple([given as Key], [values]);
+  const keys = [...given];
   if (!Array.isArray(values) || values.length !== keys.length) {
     throw wrongType('values', `an array of ${keys.length}, one for each key`, values);
   }

@@ -4,15 +4,16 @@ import {
   checkCas,
   checkDelta,
   checkExpiry,
-  checkLockTime,
   checkOptions,
   checkWhole,
+  isKeyList,
   isRecord,
   optional,
   type Options,
 } from '../../core/checks';
 import { errors } from '../../core/codes';
-import { readOptions, requestOptions, type CheckedWrite } from '../../core/options';
+import { lockTimeOf, type CheckedWrite } from '../../core/options';
+import { anchor, seeThroughProxies, unproxied } from '../../core/proxies';
 import { clusterOf, type Cas } from '../../core/sdk-internals';
 import { KeyValueDriver } from '../../driver/driver';
 import { casByKey, checkKeys, eachKey, isByKey, storeEach, writeEach } from '../../driver/many';
@@ -21,12 +22,12 @@ import type {
   CasInput,
   CounterOptions,
   Documents,
-  DurabilityOptions,
   Expiry,
   GetOptions,
   GuardOptions,
   InsertOptions,
   Key,
+  Keys,
   LockOptions,
   PerKey,
   ReadResult,
@@ -38,17 +39,18 @@ import { runQuery, type Query, type QueryMeta, type QueryParameters, type QueryR
 import { ViewQuery } from '../view-query';
 import { replyWith, type Field, type Outcome, type Outcomes, type Reply } from './replies';
 
-type Keys = Key | readonly Key[];
-type Found<T> = Pick<Reply<T>, 'results' | 'cas' | 'misses'>;
-type FoundCallback<T> = (
+export type OneOrMany = Key | Keys;
+export type Found<T> = Pick<Reply<T>, 'results' | 'cas' | 'misses'>;
+export type FoundCallback<T> = (
   error: CallbackError,
   results: Record<string, T>,
   cas: Record<string, Cas>,
   misses: string[],
 ) => void;
-type Changed = Pick<Reply, 'cas' | 'misses'>;
-type ChangedCallback = (error: CallbackError, cas: Record<string, Cas>, misses: string[]) => void;
-type IndexOptions = RequestOptions & { index?: number | Record<string, number> };
+export type Changed = Pick<Reply, 'cas' | 'misses'>;
+export type ChangedCallback = (error: CallbackError, cas: Record<string, Cas>, misses: string[]) => void;
+type Limit = 'maxReadsPerOp' | 'maxWritesPerOp';
+export type IndexOptions = RequestOptions & { index?: number | Record<string, number> | undefined };
 
 /** In couchnode, an empty object as a key's CAS means none. */
 function withoutEmpty(cas: unknown): unknown {
@@ -60,6 +62,10 @@ function withoutEmpty(cas: unknown): unknown {
 
 /** couchnode's bucket. Each key-value method takes one key or many, and a missing key is no error. */
 export class Wrapper {
+  static {
+    seeThroughProxies(this);
+  }
+
   /** The SDK's bucket. */
   readonly bucket: Bucket;
   /** SDK 2's error codes by name. */
@@ -77,53 +83,63 @@ export class Wrapper {
   readonly #driver: KeyValueDriver;
 
   constructor(target: Bucket | Collection | KeyValueDriver) {
-    this.#driver = target instanceof KeyValueDriver ? target : new KeyValueDriver(target);
+    this.#driver = target instanceof KeyValueDriver ? unproxied(target) : new KeyValueDriver(target);
     this.bucket = this.#driver.bucket;
+    anchor(this);
   }
 
   /** Reads documents. */
-  get<T = unknown>(keys: Keys, options?: GetOptions): Promise<Found<T>>;
-  get<T = unknown>(keys: Keys, ...rest: Trailing<GetOptions, FoundCallback<T>>): this;
+  get<T = unknown>(keys: OneOrMany, options?: GetOptions): Promise<Found<T>>;
+  get<T = unknown>(keys: OneOrMany, ...rest: Trailing<GetOptions, FoundCallback<T>>): this;
   get(...args: unknown[]): unknown {
     const run = (keys: unknown, options: unknown): Promise<Outcomes> => {
-      const checked = readOptions(options);
+      const checked = this.#driver.operations.readOptions(options);
       return this.#read(keys, options, (each, key) => each.get(key, checked));
     };
     return bridge(args, run, this.#found);
   }
 
   /** Reads and locks documents. One that is locked already fails with `casFailure`. */
-  getAndLock<T = unknown>(keys: Keys, options?: LockOptions): Promise<Found<T>>;
-  getAndLock<T = unknown>(keys: Keys, ...rest: Trailing<LockOptions, FoundCallback<T>>): this;
+  getAndLock<T = unknown>(keys: OneOrMany, options?: LockOptions): Promise<Found<T>>;
+  getAndLock<T = unknown>(keys: OneOrMany, ...rest: Trailing<LockOptions, FoundCallback<T>>): this;
   getAndLock(...args: unknown[]): unknown {
     const run = (keys: unknown, options: unknown): Promise<Outcomes> => {
-      const [lockTime, checked] = [checkLockTime(checkOptions(options).lockTime), requestOptions(options)];
+      const [lockTime, checked] = [lockTimeOf(options), this.#driver.operations.requestOptions(options)];
       return this.#read(keys, options, (each, key) => each.getAndLock(key, lockTime, checked));
     };
     return bridge(args, run, this.#found);
   }
 
   /** Reads documents and sets their expiry. */
-  getAndTouch<T = unknown>(keys: Keys, expiry: Expiry, options?: RequestOptions): Promise<Found<T>>;
   getAndTouch<T = unknown>(
-    keys: Keys,
+    keys: OneOrMany,
     expiry: Expiry,
-    ...rest: Trailing<RequestOptions, FoundCallback<T>>
+    options?: PerKey<GuardOptions>,
+  ): Promise<Found<T>>;
+  getAndTouch<T = unknown>(
+    keys: OneOrMany,
+    expiry: Expiry,
+    ...rest: Trailing<PerKey<GuardOptions>, FoundCallback<T>>
   ): this;
   getAndTouch(...args: unknown[]): unknown {
     const run = (keys: unknown, expiry: unknown, options: unknown): Promise<Outcomes> => {
-      const [seconds, checked] = [checkExpiry('expiry', expiry ?? 0), requestOptions(options)];
-      return this.#read(keys, options, (each, key) => each.getAndTouch(key, seconds, checked));
+      const seconds = checkExpiry('expiry', expiry ?? 0);
+      return this.#write(
+        keys,
+        options,
+        (each, key, own) => each.getAndTouch(key, seconds, own),
+        'maxReadsPerOp',
+      );
     };
     return bridge(args, run, this.#found);
   }
 
   /** Reads copies that may be out of date. `index` may be given by key. */
-  getReplica<T = unknown>(keys: Keys, options?: IndexOptions): Promise<Found<T>>;
-  getReplica<T = unknown>(keys: Keys, ...rest: Trailing<IndexOptions, FoundCallback<T>>): this;
+  getReplica<T = unknown>(keys: OneOrMany, options?: IndexOptions): Promise<Found<T>>;
+  getReplica<T = unknown>(keys: OneOrMany, ...rest: Trailing<IndexOptions, FoundCallback<T>>): this;
   getReplica(...args: unknown[]): unknown {
     const run = (keys: unknown, options: unknown): Promise<Outcomes> => {
-      const [{ index }, checked] = [checkOptions(options), requestOptions(options)];
+      const [{ index }, checked] = [checkOptions(options), this.#driver.operations.requestOptions(options)];
       const check = (value: unknown): number | undefined => optional('index', value, checkWhole);
       const shared = isRecord(index) ? undefined : check(index);
       const byKey = new Map(
@@ -137,8 +153,12 @@ export class Wrapper {
   }
 
   /** Adds a signed `delta` to counters. Without `initial`, a missing one is a miss. */
-  counter(keys: Keys, delta: number, options?: CounterOptions): Promise<Found<number>>;
-  counter(keys: Keys, delta: number, ...rest: Trailing<CounterOptions, FoundCallback<number>>): this;
+  counter(keys: OneOrMany, delta: number, options?: PerKey<CounterOptions>): Promise<Found<number>>;
+  counter(
+    keys: OneOrMany,
+    delta: number,
+    ...rest: Trailing<PerKey<CounterOptions>, FoundCallback<number>>
+  ): this;
   counter(...args: unknown[]): unknown {
     const run = (keys: unknown, delta: unknown, options: unknown): Promise<Outcomes> => {
       const [step, initial] = [
@@ -185,9 +205,9 @@ export class Wrapper {
   }
 
   /** Adds text or bytes at the end of documents. */
-  append(keys: Keys, fragment: string | Buffer, options?: PerKey<GuardOptions>): Promise<Changed>;
+  append(keys: OneOrMany, fragment: string | Buffer, options?: PerKey<GuardOptions>): Promise<Changed>;
   append(
-    keys: Keys,
+    keys: OneOrMany,
     fragment: string | Buffer,
     ...rest: Trailing<PerKey<GuardOptions>, ChangedCallback>
   ): this;
@@ -196,9 +216,9 @@ export class Wrapper {
   }
 
   /** Adds text or bytes at the start of documents. */
-  prepend(keys: Keys, fragment: string | Buffer, options?: PerKey<GuardOptions>): Promise<Changed>;
+  prepend(keys: OneOrMany, fragment: string | Buffer, options?: PerKey<GuardOptions>): Promise<Changed>;
   prepend(
-    keys: Keys,
+    keys: OneOrMany,
     fragment: string | Buffer,
     ...rest: Trailing<PerKey<GuardOptions>, ChangedCallback>
   ): this;
@@ -207,8 +227,8 @@ export class Wrapper {
   }
 
   /** Removes documents. */
-  remove(keys: Keys, options?: PerKey<GuardOptions>): Promise<Changed>;
-  remove(keys: Keys, ...rest: Trailing<PerKey<GuardOptions>, ChangedCallback>): this;
+  remove(keys: OneOrMany, options?: PerKey<GuardOptions>): Promise<Changed>;
+  remove(keys: OneOrMany, ...rest: Trailing<PerKey<GuardOptions>, ChangedCallback>): this;
   remove(...args: unknown[]): unknown {
     return bridge(
       args,
@@ -218,8 +238,8 @@ export class Wrapper {
   }
 
   /** Sets the expiry of documents. */
-  touch(keys: Keys, expiry: Expiry, options?: DurabilityOptions): Promise<Changed>;
-  touch(keys: Keys, expiry: Expiry, ...rest: Trailing<DurabilityOptions, ChangedCallback>): this;
+  touch(keys: OneOrMany, expiry: Expiry, options?: PerKey<GuardOptions>): Promise<Changed>;
+  touch(keys: OneOrMany, expiry: Expiry, ...rest: Trailing<PerKey<GuardOptions>, ChangedCallback>): this;
   touch(...args: unknown[]): unknown {
     const run = (keys: unknown, expiry: unknown, options: unknown): Promise<Outcomes> => {
       const seconds = checkExpiry('expiry', expiry ?? 0);
@@ -230,12 +250,12 @@ export class Wrapper {
 
   /** Opens locks. `results` says for each key that exists whether it was unlocked. */
   unlock(
-    keys: Keys,
+    keys: OneOrMany,
     cas: CasInput | Documents<CasInput>,
     options?: RequestOptions,
   ): Promise<Pick<Reply<boolean>, 'results' | 'misses'>>;
   unlock(
-    keys: Keys,
+    keys: OneOrMany,
     cas: CasInput | Documents<CasInput>,
     ...rest: Trailing<
       RequestOptions,
@@ -289,10 +309,10 @@ export class Wrapper {
   }
 
   #keys(keys: unknown): string[] {
-    return checkKeys(this.#driver.operations, Array.isArray(keys) ? keys : [keys]);
+    return checkKeys(this.#driver.operations, isKeyList(keys) ? keys : [keys]);
   }
 
-  #limited(limit: 'maxReadsPerOp' | 'maxWritesPerOp', given: unknown): Options {
+  #limited(limit: Limit, given: unknown): Options {
     const options = checkOptions(given);
     return {
       ...options,
@@ -319,13 +339,9 @@ export class Wrapper {
     keys: unknown,
     options: unknown,
     work: (each: Operations, key: string, own: CheckedWrite) => Promise<Outcome>,
+    limit: Limit = 'maxWritesPerOp',
   ): Promise<Outcomes> {
-    return writeEach(
-      this.#driver.operations,
-      this.#keys(keys),
-      this.#limited('maxWritesPerOp', options),
-      work,
-    );
+    return writeEach(this.#driver.operations, this.#keys(keys), this.#limited(limit, options), work);
   }
 
   #store(operation: StoreOperation, args: unknown[], ...fields: Field[]): unknown {
@@ -336,7 +352,10 @@ export class Wrapper {
 
   #concatenate(method: 'append' | 'prepend', args: unknown[]): unknown {
     const run = (keys: unknown, fragment: unknown, options: unknown): Promise<Outcomes> => {
-      const bytes = this.#driver.operations.fragment(fragment, requestOptions(options));
+      const bytes = this.#driver.operations.fragment(
+        fragment,
+        this.#driver.operations.requestOptions(options),
+      );
       return this.#write(keys, options, (each, key, own) => each.concatenate(method, key, bytes, own));
     };
     return bridge(args, run, this.#changed);

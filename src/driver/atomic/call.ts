@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Encoded } from '../../core/encoding';
 import { ContentionError } from '../../core/errors';
-import { onAbort } from '../../core/waiting';
+import { nextTurn, now, onAbort } from '../../core/waiting';
 import type { Deadlines } from './deadlines';
 import type { Plan } from './plan';
 import { runTransform, type Outcome } from './transform';
@@ -18,11 +18,11 @@ export class Call {
   readonly answer: Promise<unknown>;
   ended = false;
   /** Must not share a write. */
-  alone = false;
+  alone: boolean;
   /** The attempts lost to conflicts. */
   conflicts = 0;
   lastConflict: unknown;
-  /** On the `performance.now()` clock. With `atomicRetryTimes` there is one only during an attempt. */
+  /** On the `now()` clock. With `atomicRetryTimes` there is one only during an attempt. */
   deadline = Infinity;
 
   #resolve!: (result: unknown) => void;
@@ -42,6 +42,7 @@ export class Call {
     private readonly transform: (value: unknown) => unknown,
     readonly plan: Plan,
   ) {
+    this.alone = plan.write.cas !== undefined;
     this.answer = new Promise((resolve, reject) => {
       this.#resolve = resolve;
       this.#reject = reject;
@@ -52,7 +53,7 @@ export class Call {
 
   /** Past its deadline or aborted, and only waiting for its write. */
   get impatient(): boolean {
-    return this.#interruption !== undefined || performance.now() >= this.deadline;
+    return this.#interruption !== undefined || now() >= this.deadline;
   }
 
   /** When its transform began, if that has not settled yet. */
@@ -71,7 +72,14 @@ export class Call {
       return Promise.resolve(last.outcome).then(() => (this.ended ? undefined : this.apply(input)));
     }
     if (this.plan.atomicRetryTimes !== undefined) this.#startClock();
-    const outcome = this.#context.runInAsyncScope(runTransform, undefined, this.transform, input, this.plan);
+    const outcome = this.#context.runInAsyncScope(
+      runTransform,
+      undefined,
+      this.transform,
+      this.owner.key,
+      input,
+      this.plan,
+    );
     this.#last = { input, outcome: outcome instanceof Promise ? this.#watch(outcome) : outcome };
     return this.#last.outcome;
   }
@@ -80,7 +88,7 @@ export class Call {
     return new Promise((resolve) => {
       if (this.ended) return resolve(undefined);
       this.owner.deadlines.watch();
-      this.#running = { since: performance.now(), abandon: () => resolve(undefined) };
+      this.#running = { since: now(), abandon: () => resolve(undefined) };
       void outcome.then((settled) => {
         this.#running = undefined;
         resolve(settled);
@@ -132,7 +140,7 @@ export class Call {
   }
 
   #startClock(): void {
-    this.deadline = performance.now() + this.plan.atomicTimeout;
+    this.deadline = now() + this.plan.atomicTimeout;
     this.owner.deadlines.note(this.deadline);
   }
 
@@ -142,7 +150,7 @@ export class Call {
     } else if (this.#running) {
       this.#end();
       // A turn later, the unlock of an abandoned round is already ahead of the caller's next request.
-      setImmediate(this.#reject, error);
+      nextTurn(() => this.#reject(error));
     } else {
       this.fail(error);
     }

@@ -1,9 +1,9 @@
-import { startTimer } from '../../core/waiting';
+import { now, startTimer } from '../../core/waiting';
 import type { Call } from './call';
 
 /** One timer for all the deadlines of a queue. */
 export class Deadlines {
-  #timer?: NodeJS.Timeout;
+  #cancel?: () => void;
   #due = Infinity;
   #watching = false;
 
@@ -18,27 +18,27 @@ export class Deadlines {
 
   note(deadline: number): void {
     if (!this.#watching || deadline >= this.#due) return;
-    clearTimeout(this.#timer);
+    this.#cancel?.();
     this.#due = deadline;
-    this.#timer = startTimer(deadline - performance.now(), () => this.#sweep());
+    this.#cancel = startTimer(deadline - now(), () => this.#sweep());
   }
 
   stop(): void {
-    clearTimeout(this.#timer);
+    this.#cancel?.();
     this.#due = Infinity;
     this.#watching = false;
   }
 
   #sweep(): void {
-    const now = Math.max(this.#due, performance.now());
+    const time = Math.max(this.#due, now());
     // A transform that never settles must fail only its own call, so the others get back the time it took.
     for (const stalled of this.calls) {
       const since = stalled.runningSince;
-      if (since === undefined || stalled.deadline > now) continue;
+      if (since === undefined || stalled.deadline > time) continue;
       stalled.expire();
-      for (const call of this.calls) call.deadline += now - since;
+      for (const call of this.calls) call.deadline += time - since;
     }
-    for (const call of this.calls) if (call.deadline <= now) call.expire();
+    for (const call of this.calls) if (call.deadline <= time) call.expire();
     this.stop();
     this.watch();
   }

@@ -1,6 +1,6 @@
 import type { Transcoder } from 'couchbase';
 import { checkOptions, checkSignal, optional } from '../../core/checks';
-import { requestOptions, writeOptions, type CheckedWrite } from '../../core/options';
+import { writeOptions, type CheckedWrite } from '../../core/options';
 import { kvTimeoutOf } from '../../core/sdk-internals';
 import { atomicSettings } from '../config';
 import type { Operations } from '../operations';
@@ -18,22 +18,26 @@ export interface Plan extends ReturnType<typeof atomicSettings> {
 export function planFor(operations: Operations, given: unknown): Plan {
   const options = checkOptions(given);
   const settings = atomicSettings(options, operations.config);
-  const request = requestOptions(options);
-  const write = writeOptions(checkOptions(options.saveOptions, 'saveOptions'));
-  write.cas = undefined;
-  write.timeout ??= request.timeout;
-  write.parentSpan ??= request.parentSpan;
-  write.transcoder ??= request.transcoder ?? operations.transcoder;
+  const direct = operations.writeOptions(options);
+  const write =
+    options.saveOptions == null
+      ? direct
+      : writeOptions(checkOptions(options.saveOptions, 'saveOptions'), direct);
+  write.cas ??= direct.cas;
+  write.expiry ??= direct.expiry;
+  write.parentSpan ??= direct.parentSpan;
+  const writer = (write.transcoder ??= direct.transcoder ?? operations.transcoder);
   // An expiry given on the call outranks the driver's wish to preserve, but not the call's own.
-  write.preserveExpiry ??=
-    settings.preserveExpiry && (write.expiry === undefined || options.preserveExpiry === true);
+  write.preserveExpiry ??= direct.preserveExpiry ?? (settings.preserveExpiry && write.expiry === undefined);
+  // Our own lock would hide the CAS that the caller wants compared.
+  if (write.cas) settings.atomicLock = false;
   const signal = optional('signal', options.signal, checkSignal);
   const longestRead = operations.config.retryTemporaryErrors
     ? Infinity
-    : request.timeout || kvTimeoutOf(operations.collection);
+    : direct.timeout || kvTimeoutOf(operations.collection);
   return Object.assign(settings, {
-    transcoder: request.transcoder ?? write.transcoder,
-    timeout: request.timeout,
+    transcoder: direct.transcoder ?? writer,
+    timeout: direct.timeout,
     write,
     signal,
     readMayOutlast: longestRead >= settings.atomicTimeout,

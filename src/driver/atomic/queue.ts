@@ -1,7 +1,7 @@
 import { checkFunction, checkMilliseconds } from '../../core/checks';
 import { isHeldOff } from '../../core/classify';
 import { backoff } from '../../core/retry';
-import { pause } from '../../core/waiting';
+import { now, pause } from '../../core/waiting';
 import type { Operations } from '../operations';
 import { Call, type Owner } from './call';
 import { Deadlines } from './deadlines';
@@ -61,11 +61,11 @@ class KeyQueue implements Owner, Waiting {
     await Promise.resolve();
     let window = LONGEST_WINDOW;
     for (let head = this.#head; head; head = this.#head) {
-      const start = performance.now();
+      const start = now();
       const won = await new Round(operations, this, head.plan).run(window);
       window = won ? Math.min(window * 2, LONGEST_WINDOW) : Math.max(window / 4, SHORTEST_WINDOW);
       if (this.#calls.size) this.deadlines.watch();
-      if (!won) await this.#backOff(performance.now() - start);
+      if (!won) await this.#backOff(now() - start);
     }
     onIdle();
   }

@@ -1,9 +1,10 @@
 import { isConflict, isHeldOff, isLocked, isTooLarge, withVerdict } from '../../core/classify';
 import { VERBATIM, type Encoded } from '../../core/encoding';
+import { mismatch, notFound } from '../../core/legacy-codes';
 import { log } from '../../core/log';
-import { casBefore, digitsOf } from '../../core/sdk-internals';
-import { within } from '../../core/waiting';
-import { isLockedCas, missIsFine, type Operations } from '../operations';
+import { casBefore, digitsOf, isLockedCas } from '../../core/sdk-internals';
+import { now, within } from '../../core/waiting';
+import { missIsFine, type Operations } from '../operations';
 import type { ReadResult, WriteResult } from '../types';
 import type { Call } from './call';
 import { commit } from './commit';
@@ -73,6 +74,11 @@ export class Round {
       calls.forEach((call) => (locked ? call.lose(error) : call.fail(error)));
       return !locked;
     }
+    const refusal = this.#checkGuard();
+    if (refusal) {
+      for (const call of [...this.queue.front(this.plan, this.#earlyPlace)]) call.fail(refusal);
+      return true;
+    }
     this.#value = this.#stored?.value;
     await this.#applyAll(this.plan.atomicLock ? Math.min(window, this.plan.lockTime * 500) : window);
     if (this.#staged.some(writes)) return this.#write();
@@ -81,6 +87,14 @@ export class Round {
     this.#answerReady();
     this.#staged.forEach(({ call }) => call.release());
     return true;
+  }
+
+  /** A call with a CAS of its own runs only on that version. A lock hides the version, so the write has to tell. */
+  #checkGuard(): Error | undefined {
+    const { cas } = this.plan.write;
+    if (!cas) return undefined;
+    if (!this.#stored) return notFound();
+    return cas === digitsOf(this.#stored.cas) || isLockedCas(this.#stored.cas) ? undefined : mismatch();
   }
 
   get #holdsLock(): boolean {
@@ -103,12 +117,12 @@ export class Round {
   async #applyAll(window: number): Promise<void> {
     let closesAt = Infinity;
     for (const call of this.queue.front(this.plan, this.queue.lastPlace)) {
-      if (performance.now() >= closesAt) break;
+      if (now() >= closesAt) break;
       this.#answerReady();
       const applied = call.apply(this.#value);
       const outcome = !(applied instanceof Promise)
         ? applied
-        : await (closesAt === Infinity ? applied : within(closesAt - performance.now(), applied));
+        : await (closesAt === Infinity ? applied : within(closesAt - now(), applied));
       if (call.ended) continue;
       // Too slow, or the removal of a document that is yet to be inserted: the next round takes it up.
       if (!outcome || (outcome.action === 'remove' && !this.#stored)) break;
@@ -121,7 +135,7 @@ export class Round {
         this.#ready = step;
         continue;
       }
-      if (this.#staged.push(step) === 1) closesAt = Math.min(performance.now() + window, call.deadline);
+      if (this.#staged.push(step) === 1) closesAt = Math.min(now() + window, call.deadline);
       if (outcome.action === 'upsert') this.#value = outcome.encoded;
       if (outcome.action === 'remove') {
         // What follows must be an insert, or it would inherit the old expiry and attributes.
@@ -142,16 +156,17 @@ export class Round {
     const writers = staged.filter(writes);
     const readCas = this.#stored?.cas;
     // The SDK would resend a write to a locked document until it timed out, and leave us in doubt.
-    if (readCas && isLockedCas(readCas)) return this.#lose(undefined);
+    const guard = this.plan.write.cas;
+    if (!guard && readCas && isLockedCas(readCas)) return this.#lose(undefined);
 
     let result: WriteResult;
     try {
-      const options = { ...this.plan.write, cas: readCas && digitsOf(readCas) };
+      const options = { ...this.plan.write, cas: guard ?? (readCas && digitsOf(readCas)) };
       result = await commit(this.operations, key, this.#value, options, () =>
         writers.some(({ call }) => !call.impatient),
       );
     } catch (error) {
-      if (isConflict(error) || isLocked(error)) return this.#lose(error);
+      if (!guard && (isConflict(error) || isLocked(error))) return this.#lose(error);
       if (this.#holdsLock) await this.#unlock();
       // The server's limit can be below ours; one write each shows whose value it is.
       const split = isTooLarge(error) && writers.length > 1;

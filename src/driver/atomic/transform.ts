@@ -1,5 +1,6 @@
 import { hasMethods, oneOf, wrongType } from '../../core/checks';
-import { checkSize, encode, type Encoded } from '../../core/encoding';
+import { draftOf, type Draft } from '../../core/draft';
+import { checkSize, type Encoded } from '../../core/encoding';
 import type { Plan } from './plan';
 
 /** What a transform can ask for. */
@@ -15,13 +16,13 @@ export type Outcome =
 const checkAction = oneOf(...Object.values(OPERATIONS));
 const failure = (error: unknown): Outcome => ({ action: 'fail', error });
 
-function interpret(decision: unknown, input: Encoded | undefined, plan: Plan): Outcome {
+function interpret(decision: unknown, input: Encoded | undefined, draft: Draft): Outcome {
   if (typeof decision !== 'object' || !decision)
     throw wrongType('the result of transform', '{ action, value }', decision);
   const { action, value } = decision as { action: unknown; value: unknown };
   switch (checkAction('action', action)) {
     case 'upsert': {
-      const encoded = encode(value, plan.write.transcoder ?? plan.transcoder);
+      const encoded = draft.encode(value);
       checkSize(encoded.bytes);
       return { action: 'upsert', value, encoded };
     }
@@ -35,14 +36,16 @@ function interpret(decision: unknown, input: Encoded | undefined, plan: Plan): O
 /** Runs a transform on a value of its own, so that its mutations reach nobody else. Never throws or rejects. */
 export function runTransform(
   transform: (value: unknown) => unknown,
+  key: string,
   input: Encoded | undefined,
   plan: Plan,
 ): Outcome | Promise<Outcome> {
   try {
-    const decision = transform(input?.decode(plan.transcoder));
-    if (!hasMethods(decision, 'then')) return interpret(decision, input, plan);
+    const draft = draftOf(key, input, plan.transcoder, plan.write.transcoder ?? plan.transcoder);
+    const decision = transform(draft.value);
+    if (!hasMethods(decision, 'then')) return interpret(decision, input, draft);
     return Promise.resolve(decision)
-      .then((resolved) => interpret(resolved, input, plan))
+      .then((resolved) => interpret(resolved, input, draft))
       .catch(failure);
   } catch (error) {
     return failure(error);

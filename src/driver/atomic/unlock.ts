@@ -1,4 +1,5 @@
-import { isHeldOff, isSilence, isTransient, kindOf } from '../../core/classify';
+import { isHeldOff, isSilence, isTransient } from '../../core/classify';
+import { kindOf } from '../../core/error-kinds';
 import { log } from '../../core/log';
 import { backoff } from '../../core/retry';
 import { within } from '../../core/waiting';

@@ -1,0 +1,100 @@
+/**
+ * A stored document on its way through a read-modify-write. Other programs may have written it, and what the
+ * caller does not change must go back as it was. With a transcoder of the caller's, that is the transcoder's job.
+ */
+import type { Transcoder } from 'couchbase';
+import { isUtf8 } from 'node:buffer';
+import { encode, Encoded } from './encoding';
+import { UnsafeRewriteError } from './errors';
+import { ExactJson } from './json/exact-json';
+import { holdsFragileNumber, mayHoldFragileNumber } from './json/numbers';
+import { formatOf, JSON_FLAGS, jsonSource, STANDARD } from './transcoder';
+
+export interface Draft {
+  /** A value of the caller's own, or `undefined` if there is no document. */
+  value: unknown;
+  /** What to store for the value that the caller made of it. */
+  encode(changed: unknown): Encoded;
+}
+
+/** Whether writing the source's own value could give this text, though the two differ. Saves parsing it again. */
+const couldBeRespelling = (text: string, source: string): boolean =>
+  text.length < source.length ||
+  // JavaScript moves integer names to the front, and writes escapes in lower case.
+  (text.length === source.length && (/"\d+":/.test(text) || source.includes('\\u')));
+
+function jsonDraft(key: string, stored: Encoded, source: string, value: unknown): Draft {
+  const hasOddNumbers = mayHoldFragileNumber(source);
+  const exact = hasOddNumbers && holdsFragileNumber(source) ? new ExactJson(source, value) : undefined;
+  const isUnchanged = (text: string): boolean => {
+    if (text === source) return true;
+    if (!hasOddNumbers && !couldBeRespelling(text, source)) return false;
+    const original: unknown = JSON.parse(source);
+    return text === (exact ? new ExactJson(source, original).stringify(original) : JSON.stringify(original));
+  };
+  return {
+    value,
+    encode(changed) {
+      if (typeof changed === 'string' && changed === value) return stored;
+      const encoded = encode(changed, STANDARD);
+      if (encoded.flags !== JSON_FLAGS) return encoded;
+      const text = exact ? exact.stringify(changed) : encoded.bytes.toString();
+      if (text === undefined) {
+        const reason =
+          'it holds numbers that JavaScript cannot tell apart, and one of them was moved or copied';
+        throw new UnsafeRewriteError(key, reason);
+      }
+      if (isUnchanged(text)) return stored;
+      return exact ? new Encoded(Buffer.from(text), JSON_FLAGS) : encoded;
+    },
+  };
+}
+
+function plainDraft(key: string, stored: Encoded, value: Buffer | string): Draft {
+  return {
+    value,
+    encode(changed) {
+      const encoded = encode(changed, STANDARD);
+      if (typeof changed === typeof value && encoded.flags !== JSON_FLAGS)
+        return encoded.bytes.equals(stored.bytes) ? stored : encoded;
+      // `{ ...value }` spells out each byte or letter as a member.
+      const isSpread = (at: number): boolean =>
+        (changed as Record<number, unknown> | null)?.[at] === value[at];
+      if (
+        value.length &&
+        encoded.bytes[0] === 0x7b &&
+        encoded.flags === JSON_FLAGS &&
+        [0, value.length - 1].every(isSpread)
+      )
+        throw new UnsafeRewriteError(key, 'it is not JSON, and was treated as an object');
+      return encoded;
+    },
+  };
+}
+
+function standardDraft(key: string, stored: Encoded): Draft {
+  const { bytes, flags } = stored;
+  const format = formatOf(flags);
+  if (format === 'binary') return plainDraft(key, stored, Buffer.from(bytes));
+  const source = format === 'text' ? bytes.toString() : jsonSource(bytes);
+  let value: unknown = source;
+  try {
+    if (format !== 'text') value = JSON.parse(source);
+  } catch {
+    if (format === 'unmarked') return plainDraft(key, stored, Buffer.from(bytes));
+    // The parser's own message would quote the document.
+    if (isUtf8(bytes)) throw new UnsafeRewriteError(key, 'it is flagged as JSON but is not valid JSON');
+  }
+  if (!isUtf8(bytes)) throw new UnsafeRewriteError(key, 'it is text or JSON but is not valid UTF-8');
+  return format === 'text' ? plainDraft(key, stored, source) : jsonDraft(key, stored, source, value);
+}
+
+export function draftOf(
+  key: string,
+  stored: Encoded | undefined,
+  reader: Transcoder,
+  writer: Transcoder,
+): Draft {
+  if (stored && reader === STANDARD && writer === STANDARD) return standardDraft(key, stored);
+  return { value: stored?.decode(reader), encode: (changed) => encode(changed, writer) };
+}

@@ -1,0 +1,56 @@
+/**
+ * Which of the SDK's errors an error is. Its `name` does not always say, because a bundler renames classes, and
+ * nor does `instanceof`, because the app may hold another copy of the SDK. The native code on its cause always does.
+ */
+import * as sdk from 'couchbase';
+
+// prettier-ignore
+const BY_NATIVE_CODE = new Map<unknown, string>([
+  [2, 'RequestCanceledError'], [3, 'InvalidArgumentError'], [4, 'ServiceNotAvailableError'],
+  [5, 'InternalServerFailureError'], [6, 'AuthenticationFailureError'], [7, 'TemporaryFailureError'],
+  [9, 'CasMismatchError'], [10, 'BucketNotFoundError'], [11, 'CollectionNotFoundError'],
+  [12, 'UnsupportedOperationError'], [13, 'AmbiguousTimeoutError'], [14, 'UnambiguousTimeoutError'],
+  [15, 'FeatureNotAvailableError'], [16, 'ScopeNotFoundError'], [21, 'RateLimitedError'], [22, 'QuotaLimitedError'],
+  [101, 'DocumentNotFoundError'], [102, 'DocumentUnretrievableError'], [103, 'DocumentLockedError'],
+  [104, 'ValueTooLargeError'], [105, 'DocumentExistsError'], [107, 'DurabilityLevelNotAvailableError'],
+  [108, 'DurabilityImpossibleError'], [109, 'DurabilityAmbiguousError'], [110, 'DurableWriteInProgressError'],
+  [111, 'DurableWriteReCommitInProgressError'], [113, 'PathNotFoundError'], [114, 'PathMismatchError'],
+  [115, 'PathInvalidError'], [116, 'PathTooBigError'], [117, 'PathTooDeepError'], [118, 'ValueTooDeepError'],
+  [119, 'ValueInvalidError'], [120, 'DocumentNotJsonError'], [121, 'NumberTooBigError'], [122, 'DeltaInvalidError'],
+  [123, 'PathExistsError'], [131, 'DocumentNotLockedError'], [502, 'DesignDocumentNotFoundError'],
+]);
+
+type ErrorClass = new (cause?: unknown) => Error;
+const classNamed = (name = ''): ErrorClass | undefined =>
+  (sdk as unknown as Record<string, ErrorClass>)[name];
+
+const NAMES = new Set<unknown>([
+  ...BY_NATIVE_CODE.values(),
+  'TimeoutError',
+  'ClusterClosedError',
+  'ConnectionClosedError',
+]);
+/** For errors that are made in JavaScript, and so have no native cause. */
+const BY_CLASS = new Map<unknown, unknown>([...NAMES].map((name) => [classNamed(name as string), name]));
+
+interface Shape {
+  name?: unknown;
+  code?: unknown;
+  cause?: Shape | null;
+}
+
+/** The name that an error's class has in the SDK's source, or else the error's own `name`. */
+export function kindOf(error: unknown): unknown {
+  if (typeof error !== 'object' || !error) return undefined;
+  const { name, cause } = error as Shape;
+  // Each of the SDK's errors has a `context`, if only an undefined one. A native error has none.
+  if (NAMES.has(name) || !('context' in error)) return name;
+  const isNative = typeof cause === 'object' && cause !== null && !('context' in cause);
+  return BY_CLASS.get(error.constructor) ?? (isNative ? BY_NATIVE_CODE.get(cause.code) : undefined) ?? name;
+}
+
+/** The error that the SDK would raise for one from its native layer. */
+export function fromNative(native: Error & { code?: unknown }): Error {
+  const Class = classNamed(BY_NATIVE_CODE.get(native.code));
+  return Class ? new Class(native) : native;
+}

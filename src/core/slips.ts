@@ -1,0 +1,28 @@
+/** Unknown options are harmless, since ODMs pass their whole configuration. Those that look like a slip get a warning. */
+import type { Options } from './checks';
+import { warn } from './log';
+
+const warned = new Set<string>();
+const fold = (name: string): string => name.toLowerCase().replaceAll('_', '');
+
+/**
+ * Gives a function that warns, once for each process, of an option that was probably meant as one of `known`.
+ * Each is listed with the other names that people try. Another case or an underscore needs no listing.
+ */
+export function slipsOf(known: Record<string, string[]>): (options: Options) => void {
+  const meant = new Map(
+    Object.entries(known).flatMap(([right, wrong]) => [right, ...wrong].map((name) => [fold(name), right])),
+  );
+  return (options) => {
+    for (const name in options) {
+      const right = Object.hasOwn(known, name) || options[name] == null ? undefined : meant.get(fold(name));
+      if (!right || options[right] != null || warned.has(`${name} ${right}`)) continue;
+      warned.add(`${name} ${right}`);
+      const unit = right === 'expiry' ? ', in seconds' : right === 'ttl' ? ', in milliseconds' : '';
+      warn(
+        'STEWARD_UNKNOWN_OPTION',
+        `the option ${JSON.stringify(name)} is ignored here; use "${right}"${unit}`,
+      );
+    }
+  };
+}

@@ -1,0 +1,60 @@
+/** The server takes no CAS on a touch or a counter, and no durability on a touch. A guarded replace takes both. */
+import { DeltaInvalidError } from 'couchbase';
+import { isMismatch } from '../core/classify';
+import { Encoded, VERBATIM } from '../core/encoding';
+import { mismatch, withCode } from '../core/legacy-codes';
+import type { CheckedWrite } from '../core/options';
+import { backoff, retry } from '../core/retry';
+import { digitsOf, isLockedCas } from '../core/sdk-internals';
+import type { Operations } from './operations';
+import type { StoredResult, WriteResult } from './types';
+
+const MAX_ATTEMPTS = 20;
+
+/** Reads the document and writes back what `change` makes of it. With the caller's own CAS there is one try. */
+export function rewrite(
+  operations: Operations,
+  key: string,
+  options: CheckedWrite,
+  change: (stored: Encoded) => Encoded,
+): Promise<WriteResult & { stored: Encoded }> {
+  const attempt = async (): Promise<WriteResult & { stored: Encoded }> => {
+    const { timeout, parentSpan } = options;
+    const found = await operations.get<Encoded>(key, { timeout, parentSpan, transcoder: VERBATIM });
+    const cas = options.cas ?? digitsOf(found.cas);
+    // A lock hides the CAS, so the server has to judge.
+    if (cas !== digitsOf(found.cas) && !isLockedCas(found.cas)) throw mismatch();
+    const stored = change(found.value);
+    return { ...(await operations.store('replace', key, stored, { ...options, cas })), stored };
+  };
+  return retry(attempt, (error, attempts) =>
+    !options.cas && isMismatch(error) && attempts < MAX_ATTEMPTS ? backoff(attempts, 1, 50) : undefined,
+  );
+}
+
+export const touchByRewrite = (
+  operations: Operations,
+  key: string,
+  expiry: number,
+  options: CheckedWrite,
+): ReturnType<typeof rewrite> =>
+  rewrite(operations, key, { ...options, expiry, preserveExpiry: false }, (stored) => stored);
+
+/** Counts as the server does: it wraps at 2^64, stops at 0, and keeps the expiry and flags. */
+export async function countByRewrite(
+  operations: Operations,
+  key: string,
+  delta: number,
+  options: CheckedWrite,
+): Promise<StoredResult<number>> {
+  const add = ({ bytes, flags }: Encoded): Encoded => {
+    const digits = /^\s*\+?(\d{1,20})(?:\s|$)/.exec(bytes.toString('latin1'))?.[1];
+    if (!digits || BigInt(digits) >= 2n ** 64n) throw withCode(new DeltaInvalidError(), 'counter');
+    const sum = BigInt(digits) + BigInt(delta);
+    return new Encoded(Buffer.from(String(sum < 0n ? 0n : BigInt.asUintN(64, sum))), flags);
+  };
+  const kept = { ...options, expiry: undefined, preserveExpiry: true };
+  const { stored, cas, token } = await rewrite(operations, key, kept, add);
+  const value = Number(stored.bytes.toString());
+  return { key, value, content: value, cas, token };
+}

@@ -1,0 +1,52 @@
+/** The SDK's `withExpiry` parses any body as JSON, whatever its flags and the transcoder. This reads it as `get` does. */
+import { LookupInSpec, type Transcoder } from 'couchbase';
+import { isMismatch } from '../core/classify';
+import { Encoded, VERBATIM } from '../core/encoding';
+import { mismatch } from '../core/legacy-codes';
+import type { CheckedRead } from '../core/options';
+import { backoff, retry } from '../core/retry';
+import { digitsOf, undecoded } from '../core/sdk-internals';
+import type { Operations } from './operations';
+import type { ReadResult } from './types';
+
+const SPECS = [
+  LookupInSpec.get('$document.exptime', { xattr: true }),
+  LookupInSpec.get('$document.flags', { xattr: true }),
+  LookupInSpec.get(''),
+];
+
+async function attempt(
+  operations: Operations,
+  key: string,
+  options: CheckedRead,
+): Promise<ReadResult<Encoded>> {
+  const { cas, content } = await operations.send('get', key, 'read', options, (own) =>
+    undecoded(operations.collection).lookupIn(key, SPECS, own),
+  );
+  const [expiry, flags, body] = content.map(({ value }): unknown => value);
+  const expiryTime = Number(String(expiry));
+  let value: Encoded;
+  if (Buffer.isBuffer(flags) && Buffer.isBuffer(body)) {
+    value = new Encoded(body, Number(flags.toString()));
+  } else {
+    // An empty body, or a server or SDK that gives no flags or bytes this way.
+    const plain = await operations.get<Encoded>(key, { ...options, transcoder: VERBATIM });
+    if (digitsOf(plain.cas) !== digitsOf(cas)) throw mismatch();
+    value = plain.value;
+  }
+  return { key, value, content: value, cas, expiryTime };
+}
+
+export async function getWithExpiry<T>(
+  operations: Operations,
+  key: string,
+  { timeout, parentSpan }: CheckedRead,
+  transcoder: Transcoder,
+): Promise<ReadResult<T>> {
+  const found = await retry(
+    () => attempt(operations, key, { timeout, parentSpan }),
+    (error, attempts) => (isMismatch(error) && attempts < 20 ? backoff(attempts, 1, 50) : undefined),
+  );
+  const value = transcoder.decode(found.value.bytes, found.value.flags) as T;
+  return { ...found, value, content: value };
+}
