@@ -1,5 +1,5 @@
 const { randomUUID } = require('node:crypto');
-const { CollisionError, Driver, Landlord } = require('couchbase-steward');
+const { CollisionError, Driver, Landlord, UniqueIndex } = require('couchbase-steward');
 const { openDatabase } = require('./database');
 
 const prefix = `steward-tour:${randomUUID()}:`;
@@ -14,9 +14,9 @@ async function multiGet(driver) {
 }
 
 async function increments(driver, server) {
-  const increment = (visits = 0) => ({ action: 'upsert', value: visits + 1 });
+  const increment = (visits = 0) => visits + 1;
   server?.resetStats();
-  await Promise.all(Array.from({ length: 100 }, () => driver.atomic(key('visits'), increment)));
+  await Promise.all(Array.from({ length: 100 }, () => driver.update(key('visits'), increment)));
   const cost = server ? `, in ${server.stats.total} requests` : '';
   console.log(
     `2. 100 concurrent atomic increments: the counter is ${(await driver.get(key('visits'))).value}${cost}.`,
@@ -59,6 +59,24 @@ async function signUps(driver) {
   console.log(`4. Two sign-ups for one email: ${outcomes.join('; ')}. Stored: ${names(stored)}.`);
 }
 
+async function uniqueFields(driver) {
+  const users = new UniqueIndex({
+    store: driver,
+    name: randomUUID(),
+    fields: { email: (user) => user.email },
+  });
+  const [first, second] = [key('member-1'), key('member-2')];
+  await users.insert(first, { email: 'old@example.com' });
+  const { fields } = await users.insert(second, { email: 'old@example.com' }).catch((error) => error);
+  await users.update(first, (user) => ({ ...user, email: 'new@example.com' }));
+  await users.insert(second, { email: 'old@example.com' });
+  const holder = names([(await users.findBy('email', 'old@example.com')).key]);
+  console.log(
+    `5. Unique fields: member-2 found its ${fields} taken. Once member-1 had changed it, ${holder} got it.`,
+  );
+  await Promise.all([first, second].map((each) => users.remove(each)));
+}
+
 async function main() {
   const { collection, server, description, close } = await openDatabase();
   const driver = Driver.create(collection);
@@ -68,6 +86,7 @@ async function main() {
     await increments(driver, server);
     await backoff(collection, server);
     await signUps(driver);
+    await uniqueFields(driver);
   } finally {
     await driver.removeMany([...used]);
     await close();

@@ -7,6 +7,7 @@ export { Driver, ServiceType } from './compat/driver';
 export { OPERATIONS } from './driver/atomic/transform';
 export { Landlord } from './landlord/landlord';
 export { Lease } from './landlord/lease';
+export { UniqueIndex } from './unique/unique-index';
 export { CouchbaseStore } from './landlord/couchbase-store';
 export { AmbiguousWriteError, ContentionError, MultiError, StewardError } from './core/errors';
 export { CancelledError, CollisionError, ConfirmedError, ExpiredError, StoreError } from './landlord/errors';
@@ -23,6 +24,7 @@ export type { StructureOptions } from './compat/structures';
 export type { LookupInResult, MutateInOptions, MutateInResult, PathResult } from './compat/subdocument';
 export type { Callback, CallbackError, Trailing } from './core/bridge';
 export type { ClassifiedError, CodedError } from './core/errors';
+export type { ResultEvent, RetryEvent, RetryHook } from './core/hooks';
 export type { Interval } from './core/retry';
 export type { Cas } from './core/sdk-internals';
 export type { KeyValueDriver } from './driver/driver';
@@ -54,21 +56,28 @@ export type {
   ReplicaOptions,
   RequestOptions,
   StoredResult,
+  StoringTransform,
   Transform,
+  Update,
   WriteOptions,
   WriteResult,
 } from './driver/types';
 export type { CouchbaseStoreOptions, StoreSettings } from './landlord/couchbase-store';
 export type { LandlordOptions, LeaseOptions, WithLeaseOptions } from './landlord/landlord';
 export type { LeasedDocument } from './landlord/lease';
+export type { HeldLock, LockedWork } from './landlord/lock';
 export type {
   Claim,
   InsertResult,
   Ownership,
   RemoveResult,
+  StepOptions,
   Store,
   StoreCallback,
   TouchResult,
   TtlOptions,
 } from './landlord/store';
 export type { Work } from './landlord/supervise';
+export type { AdoptResult } from './unique/adopt';
+export type { Duplicate } from './unique/claims';
+export type { FieldValue, UniqueIndexOptions } from './unique/unique-index';

@@ -1,7 +1,7 @@
 const { STATUS_CODES } = require('node:http');
 const express = require('express');
 const { Driver, ExpiredError, errors } = require('couchbase-steward');
-const { HttpError, data, text, version } = require('./input');
+const { HttpError, data, text, username, version } = require('./input');
 
 const MAX_BODY_BYTES = 100 * 1024;
 
@@ -24,7 +24,7 @@ module.exports = function createApp(collection) {
   const states = require('./states')(driver);
 
   const credentials = (source) => ({
-    username: text(source, 'username', 64),
+    username: username(source),
     password: text(source, 'password', 1024),
   });
   const signUp = ({ body }) => accounts.create({ name: text(body, 'name', 200), ...credentials(body) });

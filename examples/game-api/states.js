@@ -13,14 +13,11 @@ module.exports = (driver) => ({
 
   async save(uid, name, previousVersion, data) {
     const state = { version: previousVersion + 1, data };
-    await driver.atomic(keyOf(uid), (document) => {
+    await driver.update(keyOf(uid), (document) => {
       const states = statesOf(document);
       const version = states.get(name)?.version ?? 0;
       if (version !== previousVersion) throw new HttpError(409, `the state is at version ${version}`);
-      return {
-        action: 'upsert',
-        value: { type: 'state', uid, states: Object.fromEntries(states.set(name, state)) },
-      };
+      return { type: 'state', uid, states: Object.fromEntries(states.set(name, state)) };
     });
     return state;
   },

@@ -15,6 +15,7 @@ import { type CodedError } from '../core/errors';
 import { seeThroughProxies } from '../core/proxies';
 import { clusterOf, transcoderOf } from '../core/sdk-internals';
 import { checkKeys, eachKey } from '../driver/many';
+import { type Operations } from '../driver/operations';
 import type {
   DriverOptions,
   GetOptions,
@@ -82,19 +83,28 @@ export class Driver extends StructureDriver {
   ): void;
   getMulti(...args: unknown[]): unknown {
     const run = async (given: unknown, givenOptions: unknown): Promise<GetMultiResult<unknown>> => {
-      const { batch_size, concurrency = batch_size || undefined, signal } = checkOptions(givenOptions);
-      const checked = this.operations.readOptions(givenOptions);
+      const options = checkOptions(givenOptions);
+      const concurrency = options.concurrency ?? (options.batch_size || undefined);
+      const checked = this.operations.readOptions(options);
       const keys = checkKeys(this.operations, given);
+      const misses = new Map<string, Error>();
+      const read = (each: Operations, key: string): Promise<ReadResult> =>
+        each.get(key, checked).catch((error: Error) => {
+          if (isMiss(error)) misses.set(key, error);
+          throw error;
+        });
       const { results, errors } = await eachKey(
         this.operations,
         keys,
-        { concurrency, signal },
+        { ...options, concurrency },
         'read',
-        (each, key) =>
-          each.get(key, checked).catch((error: Error) => (isMiss(error) ? { error } : Promise.reject(error))),
+        read,
       );
       return Object.fromEntries(
-        keys.map((key) => [key, results.get(key) ?? { error: errors.get(key) as Error }]),
+        keys.map((key) => [
+          key,
+          results.get(key) ?? { error: (errors.get(key) ?? misses.get(key)) as Error },
+        ]),
       );
     };
     return bridge(args, run, {

@@ -8,7 +8,7 @@ import { isFragile } from '../core/json/numbers';
 import { parseTree } from '../core/json/tree';
 import { notFound, withCode } from '../core/legacy-codes';
 import { Encoded, VERBATIM } from '../core/encoding';
-import { backoff, retry } from '../core/retry';
+import { backoff } from '../core/retry';
 import { JSON_FLAGS, jsonSource } from '../core/transcoder';
 import type { KeyValueDriver } from '../driver/driver';
 import type { Decision, ReadResult, StoredResult, WriteOptions, WriteResult } from '../driver/types';
@@ -182,7 +182,7 @@ export class Structures {
         return create();
       });
     // "Taken" means that someone else created it first, so the change can now be made in place.
-    return retry(attempt, (error, attempts) =>
+    return this.driver.operations.retry('mutateIn', String(key), attempt, (error, attempts) =>
       isTaken(error) && attempts < 10 ? backoff(attempts, 1, 50) : undefined,
     );
   }

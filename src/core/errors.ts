@@ -37,7 +37,7 @@ export class MultiError<Results = unknown> extends StewardError {
   }
 }
 
-/** `atomic` ran out of attempts or time. Nothing was written. */
+/** `atomic` or a `UniqueIndex` ran out of attempts or time. Nothing was written. */
 export class ContentionError extends StewardError {
   override name = 'ContentionError';
   readonly code = errors.keyAlreadyExists;
@@ -47,8 +47,11 @@ export class ContentionError extends StewardError {
     readonly attempts: number,
     reason: string,
     cause?: unknown,
+    operation = 'atomic',
   ) {
-    super(`atomic on ${JSON.stringify(key)} gave up after ${attempts} attempt(s): ${reason}`, { cause });
+    super(`${operation} on ${JSON.stringify(key)} gave up after ${attempts} attempt(s): ${reason}`, {
+      cause,
+    });
   }
 }
 

@@ -8,12 +8,14 @@ export class Failure {
   constructor(readonly error: Error) {}
 }
 
-export interface FanOutOptions {
+export interface FanOutOptions<Result> {
   concurrency: number;
   probe: Probe;
   signal?: AbortSignal;
   /** On abort, let the requests in flight end first, so that no write lands after the rejection. */
   drain?: boolean;
+  /** Is told of each key's outcome, even after an abort. */
+  onOutcome?: (key: string, outcome: Result | Failure) => void;
 }
 
 type Work<Result> = (key: string, place: number) => Promise<Result>;
@@ -30,7 +32,7 @@ class FanOut<Result> {
   constructor(
     private readonly keys: readonly string[],
     private readonly work: Work<Result>,
-    private readonly options: FanOutOptions,
+    private readonly options: FanOutOptions<Result>,
     private readonly resolve: (outcomes: (Result | Failure)[]) => void,
     private readonly reject: (reason: unknown) => void,
   ) {
@@ -59,8 +61,13 @@ class FanOut<Result> {
     );
   }
 
-  #record(place: number, outcome: Result | Failure, sentAt: number): boolean {
+  #settle(place: number, outcome: Result | Failure): void {
     this.#outcomes[place] = outcome;
+    this.options.onOutcome?.(this.keys[place] as string, outcome);
+  }
+
+  #record(place: number, outcome: Result | Failure, sentAt: number): boolean {
+    this.#settle(place, outcome);
     this.#inFlight--;
     const isAnswered = !(outcome instanceof Failure && isSilence(outcome.error));
     if (this.#state === 'searching') return isAnswered;
@@ -104,7 +111,7 @@ class FanOut<Result> {
     const { signal } = this.options;
     if (signal?.aborted) return this.reject(signal.reason);
     for (const place of this.#unsent())
-      this.#outcomes[place] = new Failure(new NotSentError(this.keys[place] as string));
+      this.#settle(place, new Failure(new NotSentError(this.keys[place] as string)));
     this.resolve(this.#outcomes);
   }
 }
@@ -116,6 +123,6 @@ class FanOut<Result> {
 export const fanOut = <Result>(
   keys: readonly string[],
   work: Work<Result>,
-  options: FanOutOptions,
+  options: FanOutOptions<Result>,
 ): Promise<(Result | Failure)[]> =>
   new Promise((resolve, reject) => new FanOut(keys, work, options, resolve, reject).fill());

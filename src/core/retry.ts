@@ -1,4 +1,5 @@
 import { checkMilliseconds } from './checks';
+import { callHook, type RetryHook } from './hooks';
 import { pause } from './waiting';
 
 /** Milliseconds, or a function from the number of failed attempts (from 1) to milliseconds. */
@@ -14,6 +15,22 @@ export function backoff(attempts: number, first: number, cap: number): number {
 
 export function checkInterval(name: string, value: unknown): Interval {
   return typeof value === 'function' ? (value as Interval) : checkMilliseconds(name, value);
+}
+
+/** Tells `onRetry` of each wait that the schedule asks for. */
+export function reported(
+  schedule: Schedule,
+  hook: RetryHook | undefined,
+  operation: string,
+  key: string,
+): Schedule {
+  if (!hook) return schedule;
+  return (error, attempt) => {
+    const wait = schedule(error, attempt);
+    if (wait !== undefined)
+      callHook('onRetry', hook, { operation, key, attempt, wait, error: error as Error });
+    return wait;
+  };
 }
 
 /** The one retry loop. An abort cuts a wait short and rejects with the signal's reason. */

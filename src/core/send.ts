@@ -1,9 +1,10 @@
 import { isLocked, isTemporary, leavesDoubt, mayHaveApplied, withVerdict, type Polling } from './classify';
 import { kindOf } from './error-kinds';
 import { AmbiguousWriteError } from './errors';
+import { type RetryHook } from './hooks';
 import { withCode } from './legacy-codes';
 import { log } from './log';
-import { retry } from './retry';
+import { reported, retry, type Schedule } from './retry';
 
 /** What a second send means when the first may have been applied. */
 export type Repeat =
@@ -24,12 +25,14 @@ export interface Request<T> {
   run: () => Promise<T>;
   /** Reads whether the document is locked. Without it, a timeout on a lock leaves the write in doubt. */
   isLockedNow?: () => Promise<boolean | undefined>;
+  onRetry?: RetryHook;
+  /** Cuts the waits between sends short. */
+  signal?: AbortSignal;
 }
 
 /** When to send a failed request again: a wait in milliseconds, or `undefined` to give up. */
 export interface Resend {
   after: (error: unknown, attempts: number, inDoubt: boolean) => number | undefined;
-  signal?: AbortSignal;
 }
 
 /** Records on the error of one send what is known of its outcome, and gives it its code. */
@@ -56,19 +59,20 @@ async function sendRepeatedly<T>(request: Request<T>, resend: Resend): Promise<T
   let doubt: unknown;
   // A lock that is still there is good enough to report a refusal, but not to risk a second write.
   let mayHaveLanded = false;
+  const schedule: Schedule = (error, attempts) => {
+    if (mayHaveApplied(error)) doubt ??= error;
+    mayHaveLanded ||= repeat !== 'read' && leavesDoubt(error, options);
+    if (mayHaveLanded && repeat === 'never') return undefined;
+    const wait = resend.after(error, attempts, mayHaveLanded);
+    if (wait !== undefined)
+      log('%s %j: %s, retry %d in %d ms', operation, key, kindOf(error), attempts, Math.round(wait));
+    return wait;
+  };
   try {
     return await retry(
       () => sendOnce(request),
-      (error, attempts) => {
-        if (mayHaveApplied(error)) doubt ??= error;
-        mayHaveLanded ||= repeat !== 'read' && leavesDoubt(error, options);
-        if (mayHaveLanded && repeat === 'never') return undefined;
-        const wait = resend.after(error, attempts, mayHaveLanded);
-        if (wait !== undefined)
-          log('%s %j: %s, retry %d in %d ms', operation, key, kindOf(error), attempts, Math.round(wait));
-        return wait;
-      },
-      resend.signal,
+      reported(schedule, request.onRetry, operation, key),
+      request.signal,
     );
   } catch (error) {
     if (doubt === undefined || mayHaveApplied(error)) throw error;

@@ -2,6 +2,7 @@ import {
   checkBoolean,
   checkCount,
   checkDuration,
+  checkFunction,
   checkLockTime,
   checkOptions,
   optional,
@@ -53,6 +54,7 @@ export function driverConfig(given: unknown): DriverConfig {
       optional('retryTemporaryErrors', options.retryTemporaryErrors, checkBoolean) ?? false,
     tempRetryTimes: optional('tempRetryTimes', options.tempRetryTimes, checkCount) ?? 5,
     tempRetryInterval: optional('tempRetryInterval', options.tempRetryInterval, checkInterval) ?? 50,
+    onRetry: optional('onRetry', options.onRetry, checkFunction),
     missing: optional('missing', options.missing, checkBoolean) ?? true,
     concurrency: optional('concurrency', options.concurrency, checkCount) ?? 512,
   };

@@ -4,6 +4,7 @@ import {
   checkCas,
   checkDelta,
   checkExpiry,
+  checkFunction,
   checkOptions,
   checkWhole,
   hasMethods,
@@ -24,7 +25,7 @@ import { lockTimeOf, refuseGuard } from '../core/options';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import { bucketOf } from '../core/sdk-internals';
 import { Atomic } from './atomic/queue';
-import { OPERATIONS } from './atomic/transform';
+import { OPERATIONS, storing } from './atomic/transform';
 import { driverConfig } from './config';
 import { MAYBE, oneOrMany } from './hits';
 import { checkKeys, eachKey, storeEach, writeEach } from './many';
@@ -54,7 +55,9 @@ import type {
   ReplicaOptions,
   RequestOptions,
   StoredResult,
+  StoringTransform,
   Transform,
+  Update,
   WriteOptions,
   WriteResult,
 } from './types';
@@ -150,14 +153,14 @@ export class KeyValueDriver {
   /** Reads a document. A missing one, or a blank key, gives `undefined`. */
   get<T = unknown>(key: Key | null | undefined, options?: GetOptions): Promise<ReadResult<T> | undefined>;
   /** Gives the hits in input order. If any key fails, the `MultiError` still holds the other outcomes. */
-  get<T = unknown>(keys: Keys, options?: GetOptions & ManyOptions): Promise<ReadResult<T>[]>;
+  get<T = unknown>(keys: Keys, options?: GetOptions & ManyOptions<ReadResult<T>>): Promise<ReadResult<T>[]>;
   get<T = unknown>(
     key: Key | null | undefined,
     ...rest: Trailing<GetOptions, Callback<ReadResult<T> | undefined>>
   ): void;
   get<T = unknown>(
     keys: Keys,
-    ...rest: Trailing<GetOptions & ManyOptions & MissingOption, MultiCallback<ReadResult<T>>>
+    ...rest: Trailing<GetOptions & ManyOptions<ReadResult<T>> & MissingOption, MultiCallback<ReadResult<T>>>
   ): void;
   get(...args: unknown[]): unknown {
     return oneOrMany(
@@ -189,20 +192,43 @@ export class KeyValueDriver {
     );
   }
 
+  // The callback form comes first, or TypeScript leaves the callback's parameters untyped.
   /**
    * Reads, transforms and writes a document so that no update is lost and none applied twice.
    * Concurrent calls on one key share a read and a write. The transform may run again, so keep it free of side effects.
    */
-  atomic<T = unknown>(key: Key, transform: Transform<T>, options?: AtomicOptions): Promise<AtomicResult<T>>;
   atomic<T = unknown>(
     key: Key,
     transform: Transform<T>,
     ...rest: Trailing<AtomicOptions, Callback<AtomicResult<T>>>
   ): void;
+  /** With a transform that always upserts, the result is the stored one. */
+  atomic<T = unknown>(
+    key: Key,
+    transform: StoringTransform<T>,
+    options?: AtomicOptions,
+  ): Promise<StoredResult<T>>;
+  atomic<T = unknown>(key: Key, transform: Transform<T>, options?: AtomicOptions): Promise<AtomicResult<T>>;
   atomic(...args: unknown[]): unknown {
     return bridge(args, (key, transform, options) => this.#atomic.run(key, transform, options), {
       ownFunction: 1,
     });
+  }
+
+  /** `atomic` for the usual case: the function gives the new value, and the document keeps its expiry. */
+  update<T = unknown>(key: Key, change: Update<T>, options?: AtomicOptions): Promise<StoredResult<T>>;
+  update<T = unknown>(
+    key: Key,
+    change: Update<T>,
+    ...rest: Trailing<AtomicOptions, Callback<StoredResult<T>>>
+  ): void;
+  update(...args: unknown[]): unknown {
+    const run = (key: unknown, change: unknown, given: unknown): Promise<unknown> => {
+      const options = checkOptions(given);
+      const preserveExpiry = options.preserveExpiry ?? true;
+      return this.#atomic.run(key, storing(checkFunction('change', change)), { ...options, preserveExpiry });
+    };
+    return bridge(args, run, { ownFunction: 1 });
   }
 
   /** Reads and locks a document; the result's `cas` opens the lock. A missing one gives `undefined`. */
@@ -324,10 +350,13 @@ export class KeyValueDriver {
   }
 
   /** Reads each key. One key's failure never rejects; it is in `errors`. */
-  getMany<T = unknown>(keys: Keys, options?: GetOptions & ManyOptions): Promise<ManyResult<ReadResult<T>>>;
   getMany<T = unknown>(
     keys: Keys,
-    ...rest: Trailing<GetOptions & ManyOptions, Callback<ManyResult<ReadResult<T>>>>
+    options?: GetOptions & ManyOptions<ReadResult<T>>,
+  ): Promise<ManyResult<ReadResult<T>>>;
+  getMany<T = unknown>(
+    keys: Keys,
+    ...rest: Trailing<GetOptions & ManyOptions<ReadResult<T>>, Callback<ManyResult<ReadResult<T>>>>
   ): void;
   getMany(...args: unknown[]): unknown {
     return bridge(args, (keys, options) => this.#getMany(keys, options));
@@ -357,10 +386,13 @@ export class KeyValueDriver {
   }
 
   /** Creates each document. A taken key is in `errors`, with code 12. */
-  insertMany(documents: Documents, options?: InsertOptions & ManyOptions): Promise<ManyResult<WriteResult>>;
   insertMany(
     documents: Documents,
-    ...rest: Trailing<InsertOptions & ManyOptions, Callback<ManyResult<WriteResult>>>
+    options?: InsertOptions & ManyOptions<WriteResult>,
+  ): Promise<ManyResult<WriteResult>>;
+  insertMany(
+    documents: Documents,
+    ...rest: Trailing<InsertOptions & ManyOptions<WriteResult>, Callback<ManyResult<WriteResult>>>
   ): void;
   insertMany(...args: unknown[]): unknown {
     return bridge(args, (documents, options) => storeEach(this.#operations, 'insert', documents, options));

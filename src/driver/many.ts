@@ -3,6 +3,7 @@ import {
   checkCas,
   checkCount,
   checkEntries,
+  checkFunction,
   checkKeyList,
   checkOptions,
   checkSignal,
@@ -16,10 +17,11 @@ import {
 } from '../core/checks';
 import type { Encoded } from '../core/encoding';
 import { Failure, fanOut } from '../core/fan-out';
+import { callHook } from '../core/hooks';
 import { refuseGuard, type CheckedWrite } from '../core/options';
 import { addFrames, awaitingFrames } from '../core/stacks';
 import { missIsFine, type Operations, type StoreOperation } from './operations';
-import type { KeyMap, ManyResult, WriteResult } from './types';
+import type { KeyMap, ManyOptions, ManyResult, WriteResult } from './types';
 
 type Work<T> = (operations: Operations, key: string) => Promise<T>;
 
@@ -42,7 +44,24 @@ for (const method of ['get', 'has'] as const) {
 }
 
 /** A plain `Map` to any comparison, which also finds the key `'1'` under `1`. */
-const byKey = <T>(): KeyMap<T> => Object.defineProperties(new Map<string, T>(), FINDS_INTEGERS);
+export const byKey = <T>(): KeyMap<T> => Object.defineProperties(new Map<string, T>(), FINDS_INTEGERS);
+
+export function checkManyOptions(given: unknown, concurrency: number): ManyOptions & { concurrency: number } {
+  const options = checkOptions(given);
+  return {
+    concurrency: optional('concurrency', options.concurrency, checkCount) ?? concurrency,
+    signal: optional('signal', options.signal, checkSignal),
+    onResult: optional('onResult', options.onResult, checkFunction),
+  };
+}
+
+function reporter(onResult: ManyOptions['onResult'], total: number): (key: string, outcome: unknown) => void {
+  let done = 0;
+  return (key, outcome) => {
+    const [result, error] = outcome instanceof Failure ? [undefined, outcome.error] : [outcome];
+    callHook('onResult', onResult, { key, result, error, done: ++done, total });
+  };
+}
 
 /** Runs `work` for each checked key and sorts the outcomes. */
 export async function eachKey<T extends object>(
@@ -50,12 +69,9 @@ export async function eachKey<T extends object>(
   keys: string[],
   given: unknown,
   kind: 'read' | 'write',
-  work: Work<T>,
+  work: Work<T | undefined>,
 ): Promise<ManyResult<T>> {
-  const options = checkOptions(given);
-  const concurrency =
-    optional('concurrency', options.concurrency, checkCount) ?? operations.config.concurrency;
-  const signal = optional('signal', options.signal, checkSignal);
+  const { concurrency, signal, onResult } = checkManyOptions(given, operations.config.concurrency);
   const abortable = operations.until(signal);
   // Keeping an SDK error for each miss would cost more memory than the hits do.
   const outcomes = await fanOut(keys, (key) => work(abortable, key).catch(missIsFine), {
@@ -63,6 +79,7 @@ export async function eachKey<T extends object>(
     probe: (key, timeout) => operations.probe(key, timeout),
     signal,
     drain: kind === 'write',
+    onOutcome: onResult && reporter(onResult, keys.length),
   });
 
   const many: ManyResult<T> = { results: byKey(), misses: [], errors: byKey() };

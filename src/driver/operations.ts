@@ -2,6 +2,7 @@ import type { Collection, GetResult, MutationResult, Transcoder } from 'couchbas
 import { checkKey, checkMilliseconds, FIRST_TIMESTAMP, isBuffer } from '../core/checks';
 import { isMiss, isTemporary, isUnretrievable } from '../core/classify';
 import { checkSize, encode, VERBATIM, type Encoded } from '../core/encoding';
+import { callHook, type RetryHook } from '../core/hooks';
 import {
   isDurable,
   readOptions,
@@ -11,7 +12,7 @@ import {
   type CheckedRead,
   type CheckedWrite,
 } from '../core/options';
-import { backoff } from '../core/retry';
+import { backoff, reported, retry, type Schedule } from '../core/retry';
 import { isDefaultCollection, isLockedCas, takesDates, transcoderOf } from '../core/sdk-internals';
 import { send, type Repeat, type Resend } from '../core/send';
 import { Persistence } from './persistence';
@@ -38,39 +39,92 @@ function read<T>(key: string, { content, cas, expiryTime }: SdkRead): ReadResult
 
 const written = (key: string, { cas, token }: MutationResult): WriteResult => ({ key, cas, token });
 
+/** What all variants of one driver's requests have in common. */
+interface Shared {
+  transcoder: Transcoder;
+  readonly defaults: CheckedWrite;
+  readonly maxKeyBytes: number;
+  readonly persistence: Persistence;
+}
+
+interface Variant {
+  /** Replaces the policy of `retryTemporaryErrors`; `null` sends once. */
+  policy?: Resend | null;
+  signal?: AbortSignal;
+  onRetry?: RetryHook;
+}
+
+function share(collection: Collection, config: DriverConfig): Shared {
+  const defaults = requestDefaults({ ...config });
+  return {
+    transcoder: defaults.transcoder ?? transcoderOf(collection),
+    defaults,
+    maxKeyBytes: isDefaultCollection(collection) ? 250 : 246,
+    persistence: new Persistence(collection),
+  };
+}
+
 /**
  * One collection's key-value requests, for everything else to build on. They take checked input,
  * give plain results, and reject on a miss.
  */
 export class Operations {
-  transcoder: Transcoder;
-  /** The driver's timeout and durability, for the calls that give none. */
-  readonly defaults: CheckedWrite;
-  readonly #maxKeyBytes: number;
-  readonly #persistence: Persistence;
+  readonly #shared: Shared;
+  readonly #variant: Variant;
 
   constructor(
     readonly collection: Collection,
     readonly config: DriverConfig,
-    /** Replaces the policy of `retryTemporaryErrors`; `null` sends once. */
-    private readonly policy?: Resend | null,
-    parent?: Operations,
-    private readonly signal?: AbortSignal,
+    shared = share(collection, config),
+    variant: Variant = { onRetry: config.onRetry },
   ) {
-    this.defaults = parent ? parent.defaults : requestDefaults({ ...config });
-    this.transcoder = parent ? parent.transcoder : (this.defaults.transcoder ?? transcoderOf(collection));
-    this.#maxKeyBytes = parent ? parent.#maxKeyBytes : isDefaultCollection(collection) ? 250 : 246;
-    this.#persistence = parent ? parent.#persistence : new Persistence(collection);
+    this.#shared = shared;
+    this.#variant = variant;
+  }
+
+  get transcoder(): Transcoder {
+    return this.#shared.transcoder;
+  }
+
+  set transcoder(transcoder: Transcoder) {
+    this.#shared.transcoder = transcoder;
+  }
+
+  /** The driver's timeout and durability, for the calls that give none. */
+  get defaults(): CheckedWrite {
+    return this.#shared.defaults;
+  }
+
+  get onRetry(): RetryHook | undefined {
+    return this.#variant.onRetry;
   }
 
   /** The same requests under another policy for sending again. */
   using(policy: Resend | null): Operations {
-    return new Operations(this.collection, this.config, policy, this);
+    return this.#with({ policy });
   }
 
   /** The same requests, with the waits between retries cut short by `signal`. */
   until(signal: AbortSignal | undefined): Operations {
-    return signal ? new Operations(this.collection, this.config, this.policy, this, signal) : this;
+    return signal ? this.#with({ signal }) : this;
+  }
+
+  /** The same requests, with one more hook to tell of retries. */
+  reportingTo(hook: RetryHook | undefined): Operations {
+    const { onRetry } = this;
+    if (!hook || hook === onRetry) return this;
+    return this.#with({
+      onRetry: (event) => [onRetry, hook].forEach((each) => callHook('onRetry', each, event)),
+    });
+  }
+
+  #with(changes: Variant): Operations {
+    return new Operations(this.collection, this.config, this.#shared, { ...this.#variant, ...changes });
+  }
+
+  /** Repeats a step of several requests. */
+  retry<T>(operation: string, key: string, attempt: () => Promise<T>, schedule: Schedule): Promise<T> {
+    return retry(attempt, reported(schedule, this.onRetry, operation, key), this.#variant.signal);
   }
 
   /** The wait that `retryTemporaryErrors` asks for, if any. */
@@ -82,9 +136,10 @@ export class Operations {
   }
 
   get #resend(): Resend | undefined {
-    if (this.policy !== undefined) return this.policy ?? undefined;
+    const { policy } = this.#variant;
+    if (policy !== undefined) return policy ?? undefined;
     if (!this.config.retryTemporaryErrors) return undefined;
-    return { after: (error, attempts) => this.temporaryWait(error, attempts), signal: this.signal };
+    return { after: (error, attempts) => this.temporaryWait(error, attempts) };
   }
 
   requestOptions(given: unknown): CheckedRead {
@@ -100,7 +155,7 @@ export class Operations {
   }
 
   key(key: unknown): string {
-    return checkKey(key, this.#maxKeyBytes);
+    return checkKey(key, this.#shared.maxKeyBytes);
   }
 
   encode(value: unknown, options: CheckedRead, key?: string): Encoded {
@@ -123,7 +178,7 @@ export class Operations {
     run: (options: CheckedWrite) => Promise<T>,
   ): Promise<T> {
     if (options.persist_to)
-      return this.#persistence
+      return this.#shared.persistence
         .resolve(options)
         .then((known) => this.send(operation, key, repeat, known, run));
     const attempt = (): Promise<T> => {
@@ -132,9 +187,13 @@ export class Operations {
       if (own.expiry) own.expiry = this.#sdkExpiry(own.expiry);
       return run(own);
     };
+    const { policy, onRetry, signal } = this.#variant;
     // Those who bring their own policy act on the outcome, and need more proof than a second read gives.
-    const isLockedNow = this.policy === undefined ? () => this.isLocked(key, options) : undefined;
-    return send({ operation, key, repeat, options, run: attempt, isLockedNow }, this.#resend);
+    const isLockedNow = policy === undefined ? () => this.isLocked(key, options) : undefined;
+    return send(
+      { operation, key, repeat, options, run: attempt, isLockedNow, onRetry, signal },
+      this.#resend,
+    );
   }
 
   /** Asks for a key only to learn whether its node answers. */

@@ -4,7 +4,7 @@ import { isMismatch } from '../core/classify';
 import { Encoded, VERBATIM } from '../core/encoding';
 import { mismatch, withCode } from '../core/legacy-codes';
 import type { CheckedWrite } from '../core/options';
-import { backoff, retry } from '../core/retry';
+import { backoff } from '../core/retry';
 import { digitsOf, isLockedCas } from '../core/sdk-internals';
 import type { Operations } from './operations';
 import type { StoredResult, WriteResult } from './types';
@@ -27,7 +27,7 @@ export function rewrite(
     const stored = change(found.value);
     return { ...(await operations.store('replace', key, stored, { ...options, cas })), stored };
   };
-  return retry(attempt, (error, attempts) =>
+  return operations.retry('replace', key, attempt, (error, attempts) =>
     !options.cas && isMismatch(error) && attempts < MAX_ATTEMPTS ? backoff(attempts, 1, 50) : undefined,
   );
 }

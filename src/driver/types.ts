@@ -1,6 +1,7 @@
 import type { DurabilityLevel, MutationResult, Transcoder } from 'couchbase';
 import type { CallbackError } from '../core/bridge';
 import type { CodedError } from '../core/errors';
+import { type ResultEvent, type RetryHook } from '../core/hooks';
 import type { Interval } from '../core/retry';
 import type { Cas } from '../core/sdk-internals';
 
@@ -42,6 +43,8 @@ export interface DriverOptions extends AtomicSettings, Omit<DurabilityOptions, '
   tempRetryTimes?: number | undefined;
   /** The first wait in milliseconds; it doubles up to a second, with jitter. A function's wait is exact. Default: 50. */
   tempRetryInterval?: Interval | undefined;
+  /** Is told before each of this library's own waits or resends. */
+  onRetry?: RetryHook | undefined;
   /** Whether the callbacks of multi-key `get` and `remove` get `misses`. Default: `true`. */
   missing?: boolean | undefined;
   /** The most requests that one multi-key call keeps in flight. Default: 512. */
@@ -51,7 +54,10 @@ export interface DriverOptions extends AtomicSettings, Omit<DurabilityOptions, '
 /** A driver's options with the defaults filled in. */
 export type DriverConfig = DriverOptions & {
   [
-    Name in Exclude<keyof DriverOptions, keyof DurabilityOptions | 'atomicRetryTimes' | 'atomicRetryInterval'>
+    Name in Exclude<
+      keyof DriverOptions,
+      keyof DurabilityOptions | 'atomicRetryTimes' | 'atomicRetryInterval' | 'onRetry'
+    >
   ]: NonNullable<DriverOptions[Name]>;
 };
 
@@ -115,11 +121,13 @@ export interface CounterOptions extends InsertOptions, GuardOptions {
   initial?: number | undefined;
 }
 
-export interface ManyOptions {
+export interface ManyOptions<Result = unknown> {
   /** The most requests in flight. Default: the driver's. */
   concurrency?: number | undefined;
   /** Stops further requests and rejects with the signal's reason. */
   signal?: AbortSignal | undefined;
+  /** Is told of each key as it settles, also of those that were in flight at an abort. */
+  onResult?: ((event: ResultEvent<Result>) => unknown) | undefined;
 }
 
 export interface MissingOption {
@@ -129,7 +137,7 @@ export interface MissingOption {
 
 /** The options of a multi-key write: `cas` is given by key, and keys without one are unguarded. */
 export type PerKey<Options> = Omit<Options, 'cas'> &
-  ManyOptions & { cas?: Documents<CasInput | null | undefined> | CasInput | null | undefined };
+  ManyOptions<WriteResult> & { cas?: Documents<CasInput | null | undefined> | CasInput | null | undefined };
 
 export interface AtomicOptions extends AtomicSettings, WriteOptions {
   /** Options for the write. They outrank the same options on the call. */
@@ -144,6 +152,14 @@ export type Decision<T> =
 
 /** Gets the current value, or `undefined` if there is none. It may mutate it, and it may run again. */
 export type Transform<T> = (value: T | undefined) => Decision<T> | PromiseLike<Decision<T>>;
+
+/** A transform that always stores, so that the call's result is known to be the stored one. */
+export type StoringTransform<T> = (
+  value: T | undefined,
+) => { action: 'upsert'; value: T } | PromiseLike<{ action: 'upsert'; value: T }>;
+
+/** Gets the current value, or `undefined` if there is none, and gives the new one. It may run again. */
+export type Update<T> = (value: T | undefined) => T | PromiseLike<T>;
 
 export interface ReadResult<T = unknown> {
   key: string;

@@ -4,7 +4,7 @@ import { isMismatch } from '../core/classify';
 import { Encoded, VERBATIM } from '../core/encoding';
 import { mismatch } from '../core/legacy-codes';
 import type { CheckedRead } from '../core/options';
-import { backoff, retry } from '../core/retry';
+import { backoff } from '../core/retry';
 import { digitsOf, undecoded } from '../core/sdk-internals';
 import type { Operations } from './operations';
 import type { ReadResult } from './types';
@@ -43,7 +43,9 @@ export async function getWithExpiry<T>(
   { timeout, parentSpan }: CheckedRead,
   transcoder: Transcoder,
 ): Promise<ReadResult<T>> {
-  const found = await retry(
+  const found = await operations.retry(
+    'get',
+    key,
     () => attempt(operations, key, { timeout, parentSpan }),
     (error, attempts) => (isMismatch(error) && attempts < 20 ? backoff(attempts, 1, 50) : undefined),
   );

@@ -6,6 +6,7 @@ type Driver = api.Driver;
 
 // With `export =`, types can be imported by name only from a namespace.
 declare namespace Driver {
+  export type AdoptResult = api.AdoptResult;
   export type AmbiguousWriteError = api.AmbiguousWriteError;
   export type AtomicOptions = api.AtomicOptions;
   export type AtomicResult<T> = api.AtomicResult<T>;
@@ -33,13 +34,16 @@ declare namespace Driver {
   export type Driver = api.Driver;
   export type DriverConfig = api.DriverConfig;
   export type DriverOptions = api.DriverOptions;
+  export type Duplicate = api.Duplicate;
   export type DurabilityOptions = api.DurabilityOptions;
   export type ExpiredError = api.ExpiredError;
   export type Expiry = api.Expiry;
+  export type FieldValue = api.FieldValue;
   export type GetMultiOptions = api.GetMultiOptions;
   export type GetMultiResult<T> = api.GetMultiResult<T>;
   export type GetOptions = api.GetOptions;
   export type GuardOptions = api.GuardOptions;
+  export type HeldLock = api.HeldLock;
   export type InsertOptions = api.InsertOptions;
   export type InsertResult = api.InsertResult;
   export type Interval = api.Interval;
@@ -53,9 +57,10 @@ declare namespace Driver {
   export type LeaseOptions = api.LeaseOptions;
   export type LeasedDocument<T = unknown> = api.LeasedDocument<T>;
   export type LockOptions = api.LockOptions;
+  export type LockedWork<Result> = api.LockedWork<Result>;
   export type LookupInBuilder = api.LookupInBuilder;
   export type LookupInResult = api.LookupInResult;
-  export type ManyOptions = api.ManyOptions;
+  export type ManyOptions<Result = unknown> = api.ManyOptions<Result>;
   export type ManyResult<T> = api.ManyResult<T>;
   export type MissingOption = api.MissingOption;
   export type MultiCallback<T> = api.MultiCallback<T>;
@@ -75,19 +80,27 @@ declare namespace Driver {
   export type RemoveResult = api.RemoveResult;
   export type ReplicaOptions = api.ReplicaOptions;
   export type RequestOptions = api.RequestOptions;
+  export type ResultEvent<T = unknown> = api.ResultEvent<T>;
+  export type RetryEvent = api.RetryEvent;
+  export type RetryHook = api.RetryHook;
   export type Service = api.Service;
+  export type StepOptions = api.StepOptions;
   export type StewardError = api.StewardError;
   export type Store = api.Store;
   export type StoreCallback<T> = api.StoreCallback<T>;
   export type StoreError = api.StoreError;
   export type StoreSettings = api.StoreSettings;
   export type StoredResult<T> = api.StoredResult<T>;
+  export type StoringTransform<T> = api.StoringTransform<T>;
   export type StructureOptions = api.StructureOptions;
   export type TouchResult = api.TouchResult;
   export type Trailing<Options, Fn> = api.Trailing<Options, Fn>;
   export type TranscoderDocument = api.TranscoderDocument;
   export type Transform<T> = api.Transform<T>;
   export type TtlOptions = api.TtlOptions;
+  export type UniqueIndex<T = unknown> = api.UniqueIndex<T>;
+  export type UniqueIndexOptions<T> = api.UniqueIndexOptions<T>;
+  export type Update<T> = api.Update<T>;
   export type ViewQuery = api.ViewQuery;
   export type ViewSource = api.ViewSource;
   export type WithLeaseOptions = api.WithLeaseOptions;

@@ -1,10 +1,19 @@
 import { Failure, fanOut } from '../core/fan-out';
+import { type RetryHook } from '../core/hooks';
 import { isDurable } from '../core/options';
 import { kvTimeoutOf } from '../core/sdk-internals';
 import type { Operations } from '../driver/operations';
 import { Effort } from './effort';
 import { HeldKey, NotOurs, type Context } from './held-key';
-import type { Claim, Ownership, RemoveResult, TouchResult, TtlOptions } from './store';
+import type {
+  Claim,
+  InsertResult,
+  Ownership,
+  RemoveResult,
+  StepOptions,
+  TouchResult,
+  TtlOptions,
+} from './store';
 
 export interface OwnershipSettings extends Omit<Context, 'operations' | 'effort'> {
   confirmBy: 'touch' | 'replace';
@@ -29,9 +38,12 @@ export class CouchbaseOwnership implements Ownership {
     return this.#operations.encode(value, this.#settings.write, this.#operations.key(key));
   }
 
-  async touch(claims: ReadonlyMap<string, Claim>, { ttl }: TtlOptions): Promise<Map<string, TouchResult>> {
+  async touch(
+    claims: ReadonlyMap<string, Claim>,
+    { ttl, onRetry }: TtlOptions,
+  ): Promise<Map<string, TouchResult>> {
     const { confirmBy, write } = this.#settings;
-    const { keys, effort } = this.#hold(claims, 'renew');
+    const { keys, effort } = this.#hold(claims, 'renew', onRetry);
     const each = (step: (key: HeldKey) => Promise<void>): Promise<Map<HeldKey, Error>> =>
       this.#each(keys, (key) =>
         step(key).catch((error: unknown) => {
@@ -57,17 +69,35 @@ export class CouchbaseOwnership implements Ownership {
     return report(keys, failures, true);
   }
 
-  async remove(claims: ReadonlyMap<string, Claim>): Promise<RemoveResult> {
-    const { keys } = this.#hold(claims, 'remove');
+  async remove(claims: ReadonlyMap<string, Claim>, options?: StepOptions): Promise<RemoveResult> {
+    const { keys } = this.#hold(claims, 'remove', options?.onRetry);
     const failures = await this.#each(keys, (key) => key.remove());
-    const result: RemoveResult = { succeeded: [], failed: [] };
+    const result: RemoveResult = { succeeded: [], failed: [], removed: [], lost: [] };
     for (const held of keys) {
       const error = failures.get(held);
       const failed = error !== undefined && !(error instanceof NotOurs);
       result[failed ? 'failed' : 'succeeded'].push(held.key);
       if (failed) result.err ??= error;
+      else if (!error) result.removed?.push(held.key);
+      else if (held.state !== 'unsure') result.lost?.push(held.key);
     }
     return result;
+  }
+
+  async recover(
+    claims: ReadonlyMap<string, Claim>,
+    { ttl, onRetry }: TtlOptions,
+  ): Promise<Map<string, InsertResult>> {
+    const unique = new Map([...claims].filter(([, { isUnique }]) => isUnique || this.#settings.uniqueValues));
+    const { keys } = this.#hold(unique, 'renew', onRetry);
+    const failures = await this.#each(keys, (key) => key.recover(toSeconds(ttl)));
+    return new Map(
+      keys.flatMap((held) => {
+        const error = failures.get(held);
+        if (error && !(error instanceof NotOurs)) return [];
+        return [[held.key, { success: !error, isCollision: Boolean(error), etag: held.etag }]];
+      }),
+    );
   }
 
   get #timeout(): number {
@@ -77,8 +107,9 @@ export class CouchbaseOwnership implements Ownership {
   #hold(
     claims: ReadonlyMap<string, Claim>,
     purpose: 'renew' | 'remove',
+    onRetry: RetryHook | undefined,
   ): { keys: HeldKey[]; effort: Effort } {
-    const operations = this.#operations.using(null);
+    const operations = this.#operations.using(null).reportingTo(onRetry);
     const { write, uniqueValues } = this.#settings;
     const effort = new Effort(operations, purpose, this.#timeout);
     const context = { operations, write, uniqueValues, effort };
@@ -102,13 +133,20 @@ export class CouchbaseOwnership implements Ownership {
 function report(keys: HeldKey[], failures: Map<HeldKey, Error>, renewed: boolean): Map<string, TouchResult> {
   return new Map(
     keys.map((held) => {
-      const { key, etag } = held;
+      const { key, etag, written } = held;
       const isUnsure = held.state === 'unsure';
       const error = failures.get(held);
       const isMissing = error instanceof NotOurs;
       return [
         key,
-        { success: renewed && !error, isMissing, etag, isUnsure, err: isMissing ? undefined : error },
+        {
+          success: renewed && !error,
+          isMissing,
+          etag,
+          written,
+          isUnsure,
+          err: isMissing ? undefined : error,
+        },
       ];
     }),
   );

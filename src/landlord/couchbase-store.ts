@@ -4,6 +4,7 @@ import {
   checkBoolean,
   checkCount,
   checkEntries,
+  checkFunction,
   checkKeyList,
   checkOptions,
   oneOf,
@@ -15,13 +16,16 @@ import { requestDefaults, type CheckedWrite } from '../core/options';
 import { anchor, seeThroughProxies, unproxied } from '../core/proxies';
 import { digitsOf } from '../core/sdk-internals';
 import { KeyValueDriver } from '../driver/driver';
-import type { DriverOptions, DurabilityOptions, Key, WriteResult } from '../driver/types';
+import { checkKeys, storeEach, writeEach } from '../driver/many';
+import { type Operations } from '../driver/operations';
+import type { DriverOptions, DurabilityOptions, Key, ManyResult, WriteResult } from '../driver/types';
 import { CouchbaseOwnership, toSeconds } from './couchbase-ownership';
 import { checkTtl } from './lease';
 import type {
   InsertResult,
   Ownership,
   RemoveResult,
+  StepOptions,
   Store,
   StoreCallback,
   TouchResult,
@@ -32,7 +36,10 @@ import type {
 export interface StoreSettings
   extends
     DurabilityOptions,
-    Pick<DriverOptions, 'concurrency' | 'retryTemporaryErrors' | 'tempRetryTimes' | 'tempRetryInterval'> {
+    Pick<
+      DriverOptions,
+      'concurrency' | 'retryTemporaryErrors' | 'tempRetryTimes' | 'tempRetryInterval' | 'onRetry'
+    > {
   /** `'replace'` confirms with one CAS-guarded write, which cannot hit another owner's document. Default: `'touch'`. */
   confirmBy?: 'touch' | 'replace' | undefined;
   /**
@@ -62,20 +69,22 @@ export class CouchbaseStore implements Store {
 
   /** The guarded steps that leases use. */
   readonly ownership: Ownership;
-  readonly #driver: KeyValueDriver;
-  readonly #options: CheckedWrite & { concurrency: number };
+  /** @internal */
+  readonly operations: Operations;
+  /** @internal */
+  readonly settings: CheckedWrite & { concurrency: number };
 
   constructor(options: CouchbaseStoreOptions) {
     if (typeof options !== 'object' || !options)
       throw wrongType('options', 'an object with a bucket', options);
     const { bucket } = options;
-    this.#driver = bucket instanceof KeyValueDriver ? unproxied(bucket) : new KeyValueDriver(bucket, options);
-    const write = requestDefaults({ ...options }, this.#driver.operations.defaults);
-    const concurrency =
-      optional('concurrency', options.concurrency, checkCount) ?? this.#driver.config.concurrency;
-    this.#options = { ...write, concurrency };
+    const driver = bucket instanceof KeyValueDriver ? unproxied(bucket) : new KeyValueDriver(bucket, options);
+    this.operations = driver.operations.reportingTo(optional('onRetry', options.onRetry, checkFunction));
+    const write = requestDefaults({ ...options }, this.operations.defaults);
+    const concurrency = optional('concurrency', options.concurrency, checkCount) ?? driver.config.concurrency;
+    this.settings = { ...write, concurrency };
     anchor(this);
-    this.ownership = new CouchbaseOwnership(this.#driver.operations, {
+    this.ownership = new CouchbaseOwnership(this.operations, {
       write,
       concurrency,
       confirmBy: optional('confirmBy', options.confirmBy, oneOf('touch', 'replace')) ?? 'touch',
@@ -93,10 +102,15 @@ export class CouchbaseStore implements Store {
   insert(...args: unknown[]): unknown {
     return bridge(args, async (docs, options) => {
       const values = new Map(checkEntries('docs', docs) as [Key, unknown][]);
-      const { results, errors } = await this.#driver.insertMany(values, {
-        ...this.#options,
-        expiry: expiryOf(options),
-      });
+      const { results, errors } = await storeEach(
+        this.operations.reportingTo((options as StepOptions | undefined)?.onRetry),
+        'insert',
+        values,
+        {
+          ...this.settings,
+          expiry: expiryOf(options),
+        },
+      );
       const outcome = (key: string): InsertResult => {
         if (results.has(key)) return { success: true, isCollision: false, etag: etagOf(results.get(key)) };
         const err = errors.get(key);
@@ -113,7 +127,8 @@ export class CouchbaseStore implements Store {
   touch(...args: unknown[]): unknown {
     return bridge(args, async (given, options) => {
       const keys = keyList(given);
-      const { results, errors } = await this.#driver.touchMany(keys, expiryOf(options), this.#options);
+      const expiry = expiryOf(options);
+      const { results, errors } = await this.#each(keys, (each, key, own) => each.touch(key, expiry, own));
       const outcome = (key: string): TouchResult => {
         if (results.has(key)) return { success: true, isMissing: false, etag: etagOf(results.get(key)) };
         return errors.has(key)
@@ -130,7 +145,7 @@ export class CouchbaseStore implements Store {
   remove(...args: unknown[]): unknown {
     return bridge(args, async (given) => {
       const keys = keyList(given);
-      const { errors } = await this.#driver.removeMany(keys, this.#options);
+      const { errors } = await this.#each(keys, (each, key, own) => each.remove(key, own));
       const failed = (key: string): boolean => errors.has(String(key));
       return { succeeded: keys.filter((key) => !failed(key)), failed: keys.filter(failed) };
     });
@@ -149,5 +164,12 @@ export class CouchbaseStore implements Store {
   /** `remove` as a promise. */
   removeAsync(keys: Iterable<string>): Promise<RemoveResult> {
     return this.remove(keys);
+  }
+
+  #each(
+    keys: string[],
+    work: (each: Operations, key: string, options: CheckedWrite) => Promise<WriteResult>,
+  ): Promise<ManyResult<WriteResult>> {
+    return writeEach(this.operations, checkKeys(this.operations, keys), this.settings, work);
   }
 }

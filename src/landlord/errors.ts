@@ -14,8 +14,14 @@ export class CollisionError extends LeaseError {
   override name = 'CollisionError';
   readonly code = 'ECOLLISION';
 
-  /** @param keys The taken keys. */
-  constructor(readonly keys: string[] = []) {
+  /**
+   * @param keys The taken keys.
+   * @param fields From a `UniqueIndex`: the fields whose values are taken.
+   */
+  constructor(
+    readonly keys: string[] = [],
+    readonly fields: string[] = [],
+  ) {
     super(`already taken: ${keys.map((key) => JSON.stringify(key)).join(', ')}`);
   }
 }

@@ -7,13 +7,14 @@
  * document at a CAS that we never learn. Equal bytes prove that it is still ours only under `uniqueValues`.
  */
 import { checkCas } from '../core/checks';
-import { isConflict, isLocked, isMiss, mayHaveApplied } from '../core/classify';
+import { isConflict, isLocked, isMiss, isTaken, mayHaveApplied } from '../core/classify';
 import { VERBATIM, type Encoded } from '../core/encoding';
 import { StewardError } from '../core/errors';
+import { mismatch } from '../core/legacy-codes';
 import type { CheckedWrite } from '../core/options';
-import { retry } from '../core/retry';
 import { digitsOf, isLockedCas, type Cas } from '../core/sdk-internals';
 import { missIsFine, type Operations } from '../driver/operations';
+import { type WriteResult } from '../driver/types';
 import type { Effort } from './effort';
 import type { Claim } from './store';
 
@@ -21,6 +22,7 @@ import type { Claim } from './store';
 const TOUCH_MARGIN = 1500;
 /** How often one step follows a CAS that others keep moving. */
 const MAX_ADOPTIONS = 10;
+const SHORTEST_TIMEOUT = 250;
 
 /** The key is gone or holds someone else's document. */
 export class NotOurs extends StewardError {}
@@ -47,6 +49,8 @@ type State =
 export class HeldKey {
   etag: string | undefined;
   state: State;
+  /** The result of our last replace. */
+  written?: WriteResult;
 
   constructor(
     private readonly context: Context,
@@ -66,34 +70,63 @@ export class HeldKey {
     return this.claim.timeLeft() >= TOUCH_MARGIN;
   }
 
+  get #isUnique(): boolean {
+    return this.context.uniqueValues || this.claim.isUnique === true;
+  }
+
+  /** Settles an insert of a unique value whose outcome is unknown. Fails with `NotOurs` if another has the key. */
+  recover(expiry: number): Promise<void> {
+    const { operations } = this.context;
+    return this.#persist('insert', async () => {
+      const cas = await operations.store('insert', this.id, this.#value, { ...this.#write, expiry }).then(
+        (result) => result.cas,
+        (error: unknown) => (isTaken(error) ? this.#read() : Promise.reject(error)),
+      );
+      if (isLockedCas(cas)) throw mismatch();
+      this.etag = digitsOf(cas);
+      this.state = 'written';
+    });
+  }
+
   /** Fails unless the key still has our CAS, or is locked and so hides it. */
   check(): Promise<void> {
-    return this.#persist(() => this.#check());
+    return this.#persist('get', () => this.#check());
   }
 
   /** Fails if the key does not hold our bytes. */
   async verify(): Promise<void> {
-    await this.#persist(() => this.#read());
+    await this.#persist('get', () => this.#read());
   }
 
   /** Sets the expiry: by touch if that is wanted, checked and within the margin, else by a guarded replace. */
   renew(expiry: number, wantsTouch: boolean): Promise<void> {
     const byTouch = wantsTouch && this.state === 'checked';
-    return this.#persist(async () => {
+    return this.#persist(expiry ? 'extend' : 'confirm', async () => {
       if (byTouch && this.state === 'written') await this.#check();
       if (byTouch && this.state === 'checked' && this.hasMargin) return this.#touch(expiry);
-      const { operations, write } = this.context;
-      const { cas } = await this.#guarded((cas) =>
-        this.#tracked(operations.store('replace', this.id, this.#value, { ...write, expiry, cas })),
+      const { operations } = this.context;
+      this.written = await this.#guarded((cas) =>
+        this.#tracked(operations.store('replace', this.id, this.#value, { ...this.#write, expiry, cas })),
       );
-      this.etag = digitsOf(cas);
+      this.etag = digitsOf(this.written.cas);
       this.state = 'written';
     });
   }
 
   async remove(): Promise<void> {
     const { operations, write } = this.context;
-    await this.#persist(() => this.#guarded((cas) => operations.remove(this.id, { ...write, cas })));
+    await this.#persist('remove', () =>
+      this.#guarded((cas) => this.#tracked(operations.remove(this.id, { ...write, cas }))),
+    );
+  }
+
+  /** A unique value can be sent again at no risk, so a lost reply need not use up the time that the key has left. */
+  get #write(): CheckedWrite {
+    const { write, effort } = this.context;
+    const timeout = Math.ceil(Math.max(this.claim.timeLeft() / 2, SHORTEST_TIMEOUT));
+    return this.#isUnique && this.claim.timeLeft() > 0 && timeout < effort.timeout
+      ? { ...write, timeout }
+      : write;
   }
 
   get #value(): Encoded {
@@ -104,7 +137,7 @@ export class HeldKey {
     const cas = await this.#read();
     if (isLockedCas(cas)) return;
     if (digitsOf(cas) === this.etag) this.state = 'checked';
-    else if (!this.context.uniqueValues) throw new NotOurs();
+    else if (!this.#isUnique) throw new NotOurs();
     // Still ours, but whoever moved the CAS may have moved the expiry too, so the margin allows no touch.
     else this.etag = digitsOf(cas);
   }
@@ -123,7 +156,7 @@ export class HeldKey {
 
   async #casAfterTouch(): Promise<Cas | undefined> {
     try {
-      const cas = await this.#persist(() => this.#read());
+      const cas = await this.#persist('get', () => this.#read());
       return isLockedCas(cas) ? undefined : cas;
     } catch (error) {
       if (error instanceof NotOurs) throw error;
@@ -133,9 +166,8 @@ export class HeldKey {
 
   /** The document's CAS, provided that it holds our bytes. That alone does not make it ours. */
   async #read(): Promise<Cas> {
-    const { operations, write } = this.context;
-    const found = await operations
-      .get<Encoded>(this.id, { timeout: write.timeout, transcoder: VERBATIM })
+    const found = await this.context.operations
+      .get<Encoded>(this.id, { timeout: this.#write.timeout, transcoder: VERBATIM })
       .catch(missIsFine);
     if (!found?.value.bytes.equals(this.#value.bytes)) throw new NotOurs();
     return found.cas;
@@ -143,16 +175,16 @@ export class HeldKey {
 
   /** Writes with our CAS, and works out what a refusal means. */
   async #guarded<T>(write: (cas: string) => Promise<T>, adoptions = 0): Promise<T> {
-    const { uniqueValues } = this.context;
+    const isUnique = this.#isUnique;
     try {
       return await write(checkCas('etag', this.etag));
     } catch (error) {
       if (isMiss(error)) throw new NotOurs();
       if (!isConflict(error) && !isLocked(error)) throw error;
-      if (isConflict(error) && this.state !== 'unsure' && !uniqueValues) throw new NotOurs();
+      if (isConflict(error) && this.state !== 'unsure' && !isUnique) throw new NotOurs();
       // The document may be ours at a version that we never learnt, or a rival's with the same bytes.
       const cas = await this.#read();
-      if (!uniqueValues || isLocked(error) || adoptions === MAX_ADOPTIONS) throw error;
+      if (!isUnique || isLocked(error) || adoptions === MAX_ADOPTIONS) throw error;
       // Under a lock the old CAS stays, and the next write waits for the lock to end.
       if (!isLockedCas(cas)) this.etag = digitsOf(cas);
       return this.#guarded(write, adoptions + 1);
@@ -166,7 +198,8 @@ export class HeldKey {
     });
   }
 
-  #persist<T>(step: () => Promise<T>): Promise<T> {
-    return retry(step, this.context.effort.scheduleFor(this.claim));
+  #persist<T>(operation: string, step: () => Promise<T>): Promise<T> {
+    const { operations, effort } = this.context;
+    return operations.retry(operation, this.id, step, effort.scheduleFor(this.claim));
   }
 }

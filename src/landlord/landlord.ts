@@ -9,22 +9,28 @@ import {
   checkSignal,
   hasMethods,
   optional,
+  outOfRange,
   wrongType,
   type Options,
 } from '../core/checks';
+import { encode } from '../core/encoding';
+import { callHook } from '../core/hooks';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import { backoff, retry } from '../core/retry';
 import { slipsOf } from '../core/slips';
+import { STANDARD } from '../core/transcoder';
 import { countdown } from '../core/waiting';
 import { isTarget, type KeyValueDriver } from '../driver/driver';
-import type { Documents } from '../driver/types';
+import type { Documents, Key, Keys } from '../driver/types';
 import { CouchbaseStore, type StoreSettings } from './couchbase-store';
 import { CollisionError, errors } from './errors';
 import { checkTtl, Lease } from './lease';
+import { checkLockKeys, holdLock, type LockedWork } from './lock';
 import { Reservation } from './reservation';
-import type { Store } from './store';
+import type { StepOptions, Store } from './store';
 import { adaptStore, type AdaptedStore } from './store-adapter';
-import { supervise, type Work } from './supervise';
+import { supervise, type Supervision, type Work } from './supervise';
+import { LOCK_POLL } from './turns';
 
 export interface LandlordOptions extends StoreSettings {
   /** A store. A `Driver`, `Collection` or `Bucket` is wrapped in a `CouchbaseStore` with the settings beside it. */
@@ -43,7 +49,7 @@ export interface LeaseOptions {
 }
 
 export interface WithLeaseOptions extends LeaseOptions {
-  /** Milliseconds after which the lease is no longer renewed. Default: 60,000. */
+  /** Milliseconds after which the lease is no longer renewed. Default: 60,000, and no limit for a lock. */
   maxDuration?: number | undefined;
 }
 
@@ -69,6 +75,7 @@ export class Landlord {
   /** The default TTL of a lease, in milliseconds. */
   readonly ttl: number;
   readonly #store: AdaptedStore;
+  readonly #step: StepOptions;
 
   constructor(options: LandlordOptions) {
     if (typeof options !== 'object' || !options)
@@ -76,9 +83,13 @@ export class Landlord {
     warnOfSlips({ ...options });
     const { store, ttl = 5000 } = options;
     this.ttl = checkTtl('ttl', ttl);
+    const onRetry = optional('onRetry', options.onRetry, checkFunction);
+    this.#step = onRetry ? { onRetry } : {};
     // A driver or an SDK 2 bucket has insert, touch and remove too, with other meanings.
     const isCouchbase = isTarget(store) || hasMethods(store, 'getAndLock');
-    this.store = isCouchbase ? new CouchbaseStore({ ...options, bucket: store as Bucket }) : (store as Store);
+    this.store = isCouchbase
+      ? new CouchbaseStore({ ...options, onRetry: undefined, bucket: store as Bucket })
+      : (store as Store);
     this.#store = adaptStore(this.store);
     anchor(this);
   }
@@ -109,14 +120,60 @@ export class Landlord {
     const run = async (docs: unknown, givenWork: unknown, given: unknown): Promise<unknown> => {
       const work = checkFunction('work', givenWork);
       const options = checkOptions(given);
-      const maxDuration = optional('maxDuration', options.maxDuration, checkDuration) ?? 60_000;
-      const signal = optional('signal', options.signal, checkSignal);
-      return supervise(await this.#acquire(checkEntries('docs', docs), options), work, maxDuration, signal);
+      const supervision = this.#supervision(options, 60_000);
+      const lease = await this.#acquire(checkEntries('docs', docs), options);
+      return supervise(lease, work, { ...supervision, ending: 'confirm' });
     };
     return bridge(args, run, { ownFunction: 1 });
   }
 
-  async #acquire(entries: [unknown, unknown][], options: Options): Promise<Lease> {
+  /**
+   * Runs the work while holding one key or several, and always releases them. A held key is a `CollisionError`.
+   * If the lock is lost, the work's `signal` aborts and the call fails.
+   */
+  withLock<Result>(keys: Key | Keys, work: LockedWork<Result>, options?: WithLeaseOptions): Promise<Result>;
+  withLock<Result>(
+    keys: Key | Keys,
+    work: LockedWork<Result>,
+    ...rest: Trailing<WithLeaseOptions, Callback<Result>>
+  ): void;
+  withLock(...args: unknown[]): unknown {
+    const run = (givenKeys: unknown, givenWork: unknown, given: unknown): Promise<unknown> => {
+      const [keys, work, options] = [
+        checkLockKeys(givenKeys),
+        checkFunction('work', givenWork),
+        checkOptions(given),
+      ];
+      const supervision = this.#supervision(options, Infinity);
+      if (supervision.ttl === 0)
+        throw outOfRange('ttl', 'above 0, or a holder that dies would keep the lock for ever', 0);
+      const acquire = (body: object): Promise<Lease> => {
+        // The token is ours and not the user's, so their transcoder has no say in it.
+        const value = this.store instanceof CouchbaseStore ? encode(body, STANDARD) : body;
+        return this.#acquire(
+          keys.map((key) => [key, value]),
+          options,
+          'lock',
+        );
+      };
+      return holdLock(keys, acquire, work, supervision);
+    };
+    return bridge(args, run, { ownFunction: 1 });
+  }
+
+  #supervision(options: Options, maxDuration: number): Omit<Supervision, 'ending'> {
+    return {
+      ttl: optional('ttl', options.ttl, checkTtl) ?? this.ttl,
+      maxDuration: optional('maxDuration', options.maxDuration, checkDuration) ?? maxDuration,
+      signal: optional('signal', options.signal, checkSignal),
+    };
+  }
+
+  async #acquire(
+    entries: [unknown, unknown][],
+    options: Options,
+    kind: 'lease' | 'lock' = 'lease',
+  ): Promise<Lease> {
     warnOfSlips(options);
     const ttl = optional('ttl', options.ttl, checkTtl) ?? this.ttl;
     const patience = countdown(optional('wait', options.wait, checkMilliseconds) ?? 0);
@@ -127,13 +184,21 @@ export class Landlord {
       [...values].map(([key, value]) => [key, ownership.snapshot?.(key, value) ?? value]),
     );
 
-    const reservation = new Reservation(this.#store);
+    const reservation = new Reservation(this.#store, this.#step, kind === 'lock');
     await retry(
       () => reservation.take(frozen, ttl),
-      (error, attempts) => {
+      (error, attempt) => {
         // After a failed rollback we would only collide with ourselves, and lose the report.
-        const mayRetry = error instanceof CollisionError && error.orphans.length === 0 && patience() > 0;
-        return mayRetry ? Math.min(backoff(attempts, 8, 200), patience()) : undefined;
+        if (!(error instanceof CollisionError) || error.orphans.length || patience() <= 0) return undefined;
+        const wait = Math.min(backoff(attempt, 8, kind === 'lock' ? LOCK_POLL : 200), patience());
+        callHook('onRetry', this.#step.onRetry, {
+          operation: kind,
+          key: String(error.keys[0]),
+          attempt,
+          wait,
+          error,
+        });
+        return wait;
       },
       signal,
     );

@@ -2,6 +2,7 @@
 import { bridge, type Callback } from '../core/bridge';
 import { optional, outOfRange, wrongType } from '../core/checks';
 import { anchor, seeThroughProxies } from '../core/proxies';
+import { type WriteResult } from '../driver/types';
 import { CancelledError, ConfirmedError, ExpiredError, type LeaseError } from './errors';
 import { Reservation } from './reservation';
 
@@ -113,12 +114,19 @@ export class Lease<T = unknown> {
     this.#onLoss = onLoss;
   }
 
-  /** @internal Removes whatever the lease still holds, unless it is confirmed. Fails as `cancel` does. */
-  async giveUp(): Promise<void> {
+  /** @internal Removes whatever is still held, and gives the keys that were found lost. Fails as `cancel` does. */
+  async giveUp(): Promise<string[]> {
+    let lost: string[] = [];
     await this.#inTurn(async () => {
       if (this.#state === 'open') this.#state = 'cancelled';
-      if (!this.isConfirmed) await this.#reservation.release();
+      if (!this.isConfirmed) lost = await this.#reservation.release();
     });
+    return lost;
+  }
+
+  /** @internal */
+  lastWriteOf(key: string): WriteResult | undefined {
+    return this.#reservation.claims.get(key)?.written;
   }
 
   #inTurn(step: () => Promise<void>): Promise<this> {

@@ -1,8 +1,9 @@
 import { isMap, wrongType } from '../core/checks';
+import { withVerdict } from '../core/classify';
 import { log } from '../core/log';
 import { countdown } from '../core/waiting';
 import { CollisionError, ExpiredError, StoreError, type LeaseError } from './errors';
-import type { Claim } from './store';
+import type { Claim, RemoveResult, StepOptions } from './store';
 import type { AdaptedStore } from './store-adapter';
 
 /** Gives each key's result, or for all of them one failure when the store's call as a whole fails. */
@@ -24,8 +25,15 @@ async function resultsOf<T extends { err?: unknown }>(
 /** The keys that one lease holds in a store. */
 export class Reservation {
   readonly claims = new Map<string, Claim>();
+  /** A key went missing after a write of ours that may have reached it first. */
+  #hasLostInDoubt = false;
 
-  constructor(private readonly store: AdaptedStore) {}
+  constructor(
+    private readonly store: AdaptedStore,
+    private readonly step: StepOptions,
+    /** No other lease ever writes these values. */
+    private readonly isUnique = false,
+  ) {}
 
   /** Milliseconds for which none of the keys can expire. */
   timeLeft(): number {
@@ -38,14 +46,29 @@ export class Reservation {
   async take(values: Map<string, unknown>, ttl: number): Promise<void> {
     if (log.enabled) log('lease %j for %d ms', [...values.keys()], ttl);
     const timeLeft = this.#lifetime(ttl);
-    const resultOf = await resultsOf('insert', () => this.store.insert(new Map(values), { ttl }));
+    const options = { ...this.step, ttl };
+    const claimOn = (value: unknown, etag?: string): Claim => ({
+      etag,
+      value,
+      isUnsure: false,
+      isUnique: this.isUnique,
+      timeLeft,
+    });
+    const resultOf = await resultsOf('insert', () => this.store.insert(new Map(values), options));
+    const unsure = [...values].filter(([key]) => resultOf(key).isUnsure);
+    const recovered = unsure.length
+      ? await this.store.ownership.recover?.(
+          new Map(unsure.map(([key, value]) => [key, claimOn(value)])),
+          options,
+        )
+      : undefined;
 
     const taken: string[] = [];
     const stranded: string[] = [];
     let failure: LeaseError | undefined;
     for (const [key, value] of values) {
-      const { success, isCollision, etag, err, isUnsure = true } = resultOf(key);
-      if (success) this.claims.set(key, { etag, value, isUnsure: false, timeLeft });
+      const { success, isCollision, etag, err, isUnsure = true } = recovered?.get(key) ?? resultOf(key);
+      if (success) this.claims.set(key, claimOn(value, etag));
       else if (isCollision) taken.push(key);
       else failure ??= new StoreError(err ?? new Error(`the insert of ${JSON.stringify(key)} failed`));
       // With no version to remove it by, an insert with an unknown outcome is left to expire, if it does.
@@ -58,37 +81,52 @@ export class Reservation {
   async renew(ttl: number): Promise<LeaseError | undefined> {
     if (log.enabled) log('lease %j: new ttl %d ms', [...this.claims.keys()], ttl);
     const timeLeft = this.#lifetime(ttl);
-    const resultOf = await resultsOf('touch', () => this.store.ownership.touch(this.claims, { ttl }));
+    const resultOf = await resultsOf('touch', () =>
+      this.store.ownership.touch(this.claims, { ...this.step, ttl }),
+    );
 
     const lost: string[] = [];
     const errors: unknown[] = [];
     for (const [key, claim] of this.claims) {
-      const { success, isMissing, etag = claim.etag, err, isUnsure = !success } = resultOf(key);
-      this.claims.set(key, { ...claim, etag, isUnsure, timeLeft: success ? timeLeft : claim.timeLeft });
+      const { success, isMissing, etag = claim.etag, written, err, isUnsure = !success } = resultOf(key);
+      this.claims.set(key, {
+        ...claim,
+        etag,
+        written,
+        isUnsure,
+        timeLeft: success ? timeLeft : claim.timeLeft,
+      });
       if (success) continue;
       if (isMissing) lost.push(key);
       else errors.push(err);
     }
+    this.#hasLostInDoubt = lost.some((key) => this.claims.get(key)?.isUnsure);
     for (const key of lost) this.claims.delete(key);
     if (lost.length) return new ExpiredError(`the lease no longer holds ${JSON.stringify(lost)}`, lost);
     return errors.length ? new StoreError(errors.find(Boolean) ?? new Error('a touch failed')) : undefined;
   }
 
-  /** Removes the keys that are still ours. Fails with a `StoreError` that names those that may remain. */
-  async release(): Promise<void> {
-    const { orphans, cause } = await this.#remove();
+  /** Removes the keys that are still ours. Fails with a `StoreError` that names those that may remain, and else gives those that were no longer ours. */
+  async release(): Promise<string[]> {
+    const { orphans, cause, lost = [] } = await this.#remove();
     if (orphans.length)
       throw Object.assign(new StoreError(cause ?? new Error('a remove failed')), { orphans });
+    return lost;
   }
 
   /** Removes the keys that are still ours, and names those that may remain on the error. */
   async rollBack(error: LeaseError, stranded: string[] = []): Promise<LeaseError> {
-    error.orphans = [...stranded, ...(await this.#remove()).orphans];
+    const unsure = [...this.claims].flatMap(([key, { isUnsure }]) => (isUnsure ? key : []));
+    const { orphans, removed = [] } = await this.#remove();
+    error.orphans = [...stranded, ...orphans];
+    // A confirm whose reply was lost did not land only if the document could still be removed at the old version.
+    if (this.#hasLostInDoubt || unsure.some((key) => !removed.includes(key))) withVerdict(error, 'in doubt');
+    else if (unsure.length && !orphans.length) withVerdict(error, 'not applied');
     log('lease failed with %s; orphans: %j', error.name, error.orphans);
     return error;
   }
 
-  async #remove(): Promise<{ orphans: string[]; cause?: unknown }> {
+  async #remove(): Promise<{ orphans: string[]; cause?: unknown } & Pick<RemoveResult, 'removed' | 'lost'>> {
     const claims = new Map(this.claims);
     this.claims.clear();
     if (claims.size === 0) return { orphans: [] };
@@ -99,8 +137,8 @@ export class Reservation {
       return claim !== undefined && (claim.isUnsure || claim.timeLeft() > 0);
     };
     try {
-      const { failed, err } = await this.store.ownership.remove(claims);
-      return { orphans: failed.filter(mayRemain), cause: err };
+      const { failed, err, removed, lost } = await this.store.ownership.remove(claims, this.step);
+      return { orphans: failed.filter(mayRemain), cause: err, removed, lost };
     } catch (cause) {
       return { orphans: [...claims.keys()].filter(mayRemain), cause };
     }

@@ -1,4 +1,6 @@
 /** The contract between a `Landlord` and the place where its documents live. */
+import type { RetryHook } from '../core/hooks';
+import type { WriteResult } from '../driver/types';
 
 /** The outcome of one key's insert. */
 export interface InsertResult {
@@ -22,6 +24,8 @@ export interface TouchResult {
   etag?: string | undefined;
   /** Why it failed, if the key is not missing. */
   err?: unknown;
+  /** @internal The SDK's own result of the write. */
+  written?: WriteResult;
   /** Whether the lease's document may be at a version other than its etag. Default: `true` on failure. */
   isUnsure?: boolean | undefined;
 }
@@ -31,11 +35,20 @@ export interface RemoveResult {
   succeeded: string[];
   /** Possibly still there. */
   failed: string[];
+  /** @internal Of those that succeeded, the keys that this call is known to have removed. */
+  removed?: string[];
+  /** @internal Of those that succeeded, the keys that were known to be gone or someone else's already. */
+  lost?: string[];
   /** Why the first of them failed. */
   err?: unknown;
 }
 
-export interface TtlOptions {
+export interface StepOptions {
+  /** The landlord's hook, if it has one, for a store that retries by itself. */
+  onRetry?: RetryHook | undefined;
+}
+
+export interface TtlOptions extends StepOptions {
   /** Whole milliseconds; 0 for no expiry. */
   ttl: number;
 }
@@ -51,6 +64,10 @@ export interface Claim {
   value: unknown;
   /** A write with an unknown outcome may have moved the document past `etag`. */
   isUnsure: boolean;
+  /** No other lease ever writes this value, as with a lock's token. */
+  isUnique?: boolean | undefined;
+  /** @internal */
+  written?: WriteResult;
   /** Milliseconds for which the key cannot expire, counted from before its write was sent. */
   timeLeft: () => number;
 }
@@ -60,7 +77,9 @@ export interface Ownership {
   /** Like the store's `touch`, but a key at another version is left alone and reported as missing. */
   touch(claims: ReadonlyMap<string, Claim>, options: TtlOptions): Promise<Map<string, TouchResult>>;
   /** Like the store's `remove`, but a key at another version is left alone and counts as succeeded. */
-  remove(claims: ReadonlyMap<string, Claim>): Promise<RemoveResult>;
+  remove(claims: ReadonlyMap<string, Claim>, options?: StepOptions): Promise<RemoveResult>;
+  /** @internal Settles those inserts with an unknown outcome that it can, and gives their results. */
+  recover?(claims: ReadonlyMap<string, Claim>, options: TtlOptions): Promise<Map<string, InsertResult>>;
   /** Checks a document and freezes its value when `lease()` is called. `insert` and the claims get the result. */
   snapshot?(key: string, value: unknown): unknown;
   /** The store rounds each TTL up to a multiple of this many milliseconds. Default: 1. */

@@ -6,6 +6,17 @@ import type { Lease } from './lease';
 /** What `withLease` runs. `signal` aborts if the lease is lost or the caller's own signal aborts. */
 export type Work<T, Result> = (lease: Lease<T>, signal: AbortSignal) => Result | PromiseLike<Result>;
 
+export interface Supervision {
+  /** What becomes of the keys when the work returns. */
+  ending: 'confirm' | 'release';
+  ttl: number;
+  maxDuration: number;
+  signal: AbortSignal | undefined;
+}
+
+const ranOut = (lease: Lease): ExpiredError =>
+  new ExpiredError('the lease ran out while the work was still running', [...lease.documents.keys()]);
+
 const settledByWork = (lease: Lease): boolean => lease.isConfirmed || lease.isCancelled;
 
 /** Renewing after a third of the time leaves room for a slow or lost request. */
@@ -21,35 +32,34 @@ async function keepRenewing(lease: Lease, maxDuration: number, done: AbortSignal
 /** Notices the end of the lease when renewals have stopped or hang. */
 async function watchClock(lease: Lease, done: AbortSignal): Promise<void> {
   while (!done.aborted) {
-    if (lease.timeLeft <= 0)
-      throw new ExpiredError('the lease ran out while the work was still running', [
-        ...lease.documents.keys(),
-      ]);
+    if (lease.timeLeft <= 0) throw ranOut(lease);
     await pause(lease.timeLeft, done);
   }
 }
 
-/** Removes the keys. Those that may remain go on the lease's own error, or else into a process warning. */
-async function giveUp(lease: Lease, ownError: LeaseError | undefined): Promise<void> {
+/** Removes the keys, and gives those that were lost. Those that may remain go on the lease's own error, or else into a process warning. */
+async function giveUp(lease: Lease, ownError?: LeaseError): Promise<string[]> {
   try {
-    await lease.giveUp();
+    return await lease.giveUp();
   } catch (failure) {
     const { orphans } = failure as LeaseError;
     if (ownError) ownError.orphans = orphans;
     else warn('STEWARD_ORPHANS', `a lease could not remove ${JSON.stringify(orphans)}`, { orphans });
+    return [];
   }
 }
 
 /**
- * Runs the work while keeping the lease alive, then confirms it or gives it up. The work may still be using the
+ * Runs the work while keeping the lease alive, then confirms or releases it. The work may still be using the
  * keys when the lease is lost, so it is told at once, and they are removed only after it has settled.
  */
 export async function supervise<T, Result>(
   lease: Lease<T>,
   work: Work<T, Result>,
-  maxDuration: number,
-  signal: AbortSignal | undefined,
+  { ending, ttl, maxDuration, signal }: Supervision,
 ): Promise<Result> {
+  // Recovering from a lost reply may have used up most of the time.
+  if (lease.timeLeft < ttl / 2) await lease.extend();
   const lost = new AbortController();
   const done = new AbortController();
   const stopListening = onAbort(signal, () => lost.abort(signal?.reason));
@@ -76,7 +86,11 @@ export async function supervise<T, Result>(
     if (settledByWork(lease)) return result;
     // Work that was told to stop may have returned half done.
     lost.signal.throwIfAborted();
-    await lease.confirm();
+    if (ending === 'confirm') return await lease.confirm().then(() => result);
+    // Work that blocks the thread gives the clock no chance to speak.
+    if (lease.timeLeft <= 0) throw ranOut(lease);
+    const keys = await giveUp(lease);
+    if (keys.length) throw new ExpiredError(`the lock no longer held ${JSON.stringify(keys)}`, keys);
     return result;
   } catch (error) {
     await giveUp(lease, error instanceof LeaseError && losses.has(error) ? error : undefined);

@@ -97,6 +97,22 @@ module.exports = {
     };
   },
 
+  unique({ collection, prefix }, { by, count }) {
+    const fields = { email: (user) => user.email, username: (user) => user.username };
+    const users = new Driver.UniqueIndex({ store: collection, name: 'bench', fields });
+    let serial = 0;
+    return repeated(count, () => {
+      const key = `${prefix}${by}-user${serial++}`;
+      const user = { ...DOCUMENT, email: `${key}@example.com`, username: key };
+      if (by !== 'sdk') return users.insert(key, user);
+      const claims = Object.keys(fields).map((field) => [
+        `unique::bench::${field}::${user[field]}`,
+        { owner: key },
+      ]);
+      return Promise.all([[key, user], ...claims].map((document) => collection.insert(...document)));
+    });
+  },
+
   lease({ collection, prefix }, { by, count }) {
     const landlord = by !== 'sdk' && new Driver.Landlord({ store: collection, confirmBy: by });
     let serial = 0;

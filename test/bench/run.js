@@ -102,6 +102,11 @@ const CASES = {
     costs('10 leases of 3 keys, by replace', base, replace, '1.1');
   },
 
+  async unique(arena) {
+    const results = await arena.compare('unique', both({ count: 10 }), { rounds: 101, shared: true });
+    costs('10 inserts with 2 unique fields', ...results, '3.2');
+  },
+
   async concurrency(arena) {
     const limits = [32, 128, 512, 2048];
     const work = { kind: 'hit', count: 5000 };

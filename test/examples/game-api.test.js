@@ -87,6 +87,18 @@ test('usernames collide across case, surrounding spaces and normal form', async 
   assert.equal((await signUp(`Cafe-straße-${id}`)).status, 200);
 });
 
+test('an account that only a username:: document points to signs in, and keeps its name', async (t) => {
+  const { request, signUp } = await serve(t);
+  const [username, other] = [unique(), unique()];
+  for (const name of [username, other]) {
+    const { uid } = (await signUp(name)).body;
+    await db.collection.remove(`unique::user::username::${name}`);
+    await db.collection.insert(`username::${name}`, { type: 'username', uid });
+  }
+  assert.equal((await request('POST', '/api/auth', { body: { username, password: 'hunter2' } })).status, 200);
+  assert.equal((await signUp(other)).status, 409);
+});
+
 test('of 20 racing sign-ups one wins, and the rest leave nothing', async (t) => {
   const insert = t.mock.method(db.collection, 'insert');
   const [{ signUp }, username] = [await serve(t), unique()];
@@ -97,7 +109,7 @@ test('of 20 racing sign-ups one wins, and the rest leave nothing', async (t) => 
   const { uid } = replies.find(({ status }) => status === 200).body;
   assert.deepEqual(
     [tried.length, tried.filter((key, at) => found[at]).sort()],
-    [21, [`user::${uid}`, `username::${username}`]],
+    [21, [`unique::user::username::${username}`, `user::${uid}`]],
   );
 });
 
@@ -144,9 +156,19 @@ test('bad input gets 400, 404 or 413, and is not echoed', async (t) => {
   const { request, signUp, player } = await serve(t);
   const { save, token } = await player();
   const replies = await Promise.all([
-    ...[undefined, '', '  ', 5, ['a'], 'x'.repeat(65), '\ud800', 'ﷺ'.repeat(60)].map((username) =>
-      signUp(username),
-    ),
+    ...[
+      undefined,
+      '',
+      '  ',
+      5,
+      ['a'],
+      'x'.repeat(65),
+      'a\nb',
+      'a\0',
+      '\u202eab',
+      '\ud800',
+      'ﷺ'.repeat(60),
+    ].map((username) => signUp(username)),
     request('POST', '/users'),
     request('POST', '/users', { body: null }),
     request('POST', '/users', { raw: '{"password":hunter2}' }),

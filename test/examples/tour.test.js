@@ -6,6 +6,7 @@ function checkTour({ code, stdout }) {
   assert.match(stdout, /the counter is 100/);
   assert.match(stdout, /landed on attempt [2-9]/);
   assert.match(stdout, /shared@example.com taken.*Stored: user-\d\.$/m);
+  assert.match(stdout, /its email taken.*member-2 got it/);
 }
 
 test('the tour runs on its own test server and exits', async () => {

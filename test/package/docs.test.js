@@ -14,7 +14,7 @@ declare const driver: import('couchbase-steward').Driver;
 declare const landlord: import('couchbase-steward').Landlord;
 declare const server: import('couchbase-steward/testing').TestServer;`;
 
-test('the code blocks type-check', () => {
+test('the code blocks and the type tests compile', () => {
   const sources = new Map(
     pages.flatMap((page) =>
       blocksOf(page).map((code, at) => [path.join(root, `${page}.${at}.mts`), `${code}\nexport {};`]),
@@ -22,6 +22,7 @@ test('the code blocks type-check', () => {
   );
   assert.ok(sources.size >= pages.length);
   sources.set(path.join(root, 'given.d.ts'), GIVEN);
+  sources.set(path.join(root, 'types.mts'), textOf('test/package/apps/types.mts'));
   const options = {
     strict: true,
     noEmit: true,

@@ -27,6 +27,7 @@ for (const [subpath, whole, names] of [
       'OPERATIONS',
       'Landlord',
       'Lease',
+      'UniqueIndex',
       'CouchbaseStore',
       'N1qlQuery',
       'ViewQuery',

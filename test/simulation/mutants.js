@@ -5,6 +5,7 @@ const path = require('node:path');
 
 const LEASES = { args: ['test/simulation/soak.js', 'leases'], sign: /violation\(s\)/ };
 const ATOMIC = { args: ['test/simulation/soak.js', 'atomic'], sign: /violation\(s\)/ };
+const UNIQUE = { args: ['test/simulation/soak.js', 'unique'], sign: /violation\(s\)/ };
 /** For checks that guard against what the simulations do not stage, or do not judge. */
 const directed = (file) => ({ args: [`test/${file}.test.js`], sign: /^not ok/m });
 const FAULTS = directed('landlord/faults');
@@ -13,6 +14,11 @@ const DOUBT = directed('driver/doubt');
 const SILENCE = directed('driver/silent-node');
 const DISKS = directed('driver/durability');
 
+const INDEX = directed('unique/interleavings');
+const LOCK = directed('landlord/lock');
+
+const CLAIMS = 'unique/claims.js';
+const WRITES = 'unique/writes.js';
 const KEY = 'landlord/held-key.js';
 const ROUND = 'driver/atomic/round.js';
 
@@ -21,10 +27,10 @@ const MUTANTS = {
   'the CAS check before touch':        [LEASES, KEY, '(0, sdk_internals_1.digitsOf)(cas) === this.etag', 'true'],
   'the margin at the touch':           [LEASES, KEY, ' && this.hasMargin', ''],
   'the wall clock':                    [LEASES, 'core/waiting.js', 'Date.now() - wall', '0'],
-  'the CAS on replace':                [LEASES, KEY, '{ ...write, expiry, cas }', '{ ...write, expiry }'],
+  'the CAS on replace':                [LEASES, KEY, 'expiry, cas }', 'expiry }'],
   'the CAS on remove':                 [LEASES, KEY, '{ ...write, cas }', '{ ...write }'],
   'the comparison of bytes':           [LEASES, KEY, '!found?.value.bytes.equals(this.#value.bytes)', '!found'],
-  'the distrust of equal bytes':       [LEASES, KEY, '(!uniqueValues ||', '(false ||'],
+  'the distrust of equal bytes':       [LEASES, KEY, '(!isUnique ||', '(false ||'],
   'the memory of unknown writes':      [LEASES, KEY, "this.state = 'unsure';", ';'],
   'the check before a second touch':   [FAULTS, KEY, 'await this.#check();', "this.state = 'checked';"],
   'the check before a rollback':       [FAULTS, 'landlord/couchbase-ownership.js', "key.state === 'touched'", 'false'],
@@ -47,6 +53,18 @@ const MUTANTS = {
   'riding out an outage':              [OUTAGE, 'landlord/effort.js', '!this.isInVain', 'false'],
   'the distrust of an old check':      [OUTAGE, 'landlord/couchbase-ownership.js', '!effort.wasDelayed', 'true'],
   'the rollback after the work':       [OUTAGE, 'landlord/supervise.js', 'lease.deferRollback(onLoss);', ''],
+  'the document before its claims':    [UNIQUE, WRITES, 'const lease = await', 'await this.#claim(key, values); values.clear(); const lease = await'],
+  'the claims after a doubtful confirm': [INDEX, WRITES, '(0, classify_1.mayHaveApplied)(error))\n', 'false)\n'],
+  'the claims again after a conflict': [UNIQUE, WRITES, 'without(after, before)', 'without(after, new Map([...before, ...taken]))'],
+  'the rewrite of one’s own claim':    [UNIQUE, CLAIMS, 'if (claim.owner !== key) {', 'if (claim.owner === key) return undefined; {'],
+  'the claim’s CAS before its owner':  [UNIQUE, CLAIMS, 'key, claim.cas)', 'key, (await this.storage.readClaim(claimKey))?.cas)'],
+  'the fence':                         [UNIQUE, CLAIMS, "if (standing.is === 'confirmed')\n", 'if (false)\n'],
+  'the wait for a pending confirm':    [INDEX, CLAIMS, "if (standing.is === 'missing')\n", 'if (false)\n'],
+  'the judging of a release':          [UNIQUE, CLAIMS, 'const standing = await this.#standing(key,', 'return this.storage.removeClaim(claim); const standing = await this.#standing(key,'],
+  'the old claims’ CAS before a write': [UNIQUE, WRITES, 'this.claims.free(stale)', 'this.claims.free(await this.claims.held(key, dropped))'],
+  'the distrust of an expiry':         [UNIQUE, 'unique/storage.js', 'version?.isConfirmed ?', 'version ?'],
+  'the recovery of a lock’s insert':   [LOCK, 'landlord/reservation.js', 'recovered?.get(key) ?? ', ''],
+  'the turn for waiters':              [LOCK, 'landlord/turns.js', '>= LONGEST_STREAK', '>= Infinity'],
 };
 
 function mutate([, file, from, to]) {

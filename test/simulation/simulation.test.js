@@ -9,6 +9,11 @@ for (const [name, total, outcomes] of [
     ['confirmed', 'cancelled', 'abandoned', 'CollisionError', 'ExpiredError', 'StoreError', 'withOrphans'],
   ],
   ['atomic', 5000, ['succeeded', 'AmbiguousWriteError', 'ContentionError', 'EvalError', 'TypeError']],
+  [
+    'unique',
+    800,
+    ['insert', 'update', 'remove', 'findBy', 'killed', 'CollisionError', 'AmbiguousWriteError'],
+  ],
 ]) {
   serverTest(
     `the ${name} simulation keeps its invariants and reaches every outcome (SEED=${seed})`,

@@ -1,5 +1,9 @@
-// Usage: [SEED=n] [RUNS=n] node test/simulation/soak.js [leases | atomic]
-const PLANS = { leases: { runs: 50, each: 2000 }, atomic: { runs: 90, each: 10_000 } };
+// Usage: [SEED=n] [RUNS=n] node test/simulation/soak.js [leases | atomic | unique]
+const PLANS = {
+  leases: { runs: 50, each: 2000 },
+  atomic: { runs: 90, each: 10_000 },
+  unique: { runs: 20, each: 2000 },
+};
 
 async function main() {
   const firstSeed = Number(process.env.SEED ?? Date.now() % 1e9);

@@ -46,9 +46,8 @@ class Weather {
   }
 
   /** Goes on until `progress()` reaches 1. The second failover comes late, as it ends all durable writes. */
-  async run(progress) {
+  async run(progress, failovers = [0.5, 0.97]) {
     const { below, pick } = this.random;
-    const failovers = [0.5, 0.97];
     const live = [...Array(NODES).keys()];
     while (progress() < 1) {
       await sleep(below(TIMEOUT * 6));

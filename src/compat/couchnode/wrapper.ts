@@ -29,6 +29,7 @@ import type {
   Key,
   Keys,
   LockOptions,
+  ManyOptions,
   PerKey,
   ReadResult,
   RequestOptions,
@@ -50,7 +51,8 @@ export type FoundCallback<T> = (
 export type Changed = Pick<Reply, 'cas' | 'misses'>;
 export type ChangedCallback = (error: CallbackError, cas: Record<string, Cas>, misses: string[]) => void;
 type Limit = 'maxReadsPerOp' | 'maxWritesPerOp';
-export type IndexOptions = RequestOptions & { index?: number | Record<string, number> | undefined };
+export type IndexOptions = RequestOptions &
+  ManyOptions & { index?: number | Record<string, number> | undefined };
 
 /** In couchnode, an empty object as a key's CAS means none. */
 function withoutEmpty(cas: unknown): unknown {
@@ -89,8 +91,8 @@ export class Wrapper {
   }
 
   /** Reads documents. */
-  get<T = unknown>(keys: OneOrMany, options?: GetOptions): Promise<Found<T>>;
-  get<T = unknown>(keys: OneOrMany, ...rest: Trailing<GetOptions, FoundCallback<T>>): this;
+  get<T = unknown>(keys: OneOrMany, options?: GetOptions & ManyOptions): Promise<Found<T>>;
+  get<T = unknown>(keys: OneOrMany, ...rest: Trailing<GetOptions & ManyOptions, FoundCallback<T>>): this;
   get(...args: unknown[]): unknown {
     const run = (keys: unknown, options: unknown): Promise<Outcomes> => {
       const checked = this.#driver.operations.readOptions(options);
@@ -100,8 +102,11 @@ export class Wrapper {
   }
 
   /** Reads and locks documents. One that is locked already fails with `casFailure`. */
-  getAndLock<T = unknown>(keys: OneOrMany, options?: LockOptions): Promise<Found<T>>;
-  getAndLock<T = unknown>(keys: OneOrMany, ...rest: Trailing<LockOptions, FoundCallback<T>>): this;
+  getAndLock<T = unknown>(keys: OneOrMany, options?: LockOptions & ManyOptions): Promise<Found<T>>;
+  getAndLock<T = unknown>(
+    keys: OneOrMany,
+    ...rest: Trailing<LockOptions & ManyOptions, FoundCallback<T>>
+  ): this;
   getAndLock(...args: unknown[]): unknown {
     const run = (keys: unknown, options: unknown): Promise<Outcomes> => {
       const [lockTime, checked] = [lockTimeOf(options), this.#driver.operations.requestOptions(options)];
@@ -171,11 +176,11 @@ export class Wrapper {
   }
 
   /** Creates documents. Taken keys are in `existing`, and are no error. */
-  insert(tuples: Documents, options?: InsertOptions): Promise<Pick<Reply, 'cas' | 'existing'>>;
+  insert(tuples: Documents, options?: InsertOptions & ManyOptions): Promise<Pick<Reply, 'cas' | 'existing'>>;
   insert(
     tuples: Documents,
     ...rest: Trailing<
-      InsertOptions,
+      InsertOptions & ManyOptions,
       (error: CallbackError, cas: Record<string, Cas>, existing: string[]) => void
     >
   ): this;

@@ -1,5 +1,6 @@
 import { checkFunction, checkMilliseconds } from '../../core/checks';
 import { isHeldOff } from '../../core/classify';
+import { callHook, type RetryHook } from '../../core/hooks';
 import { backoff } from '../../core/retry';
 import { now, pause } from '../../core/waiting';
 import type { Operations } from '../operations';
@@ -65,19 +66,28 @@ class KeyQueue implements Owner, Waiting {
       const won = await new Round(operations, this, head.plan).run(window);
       window = won ? Math.min(window * 2, LONGEST_WINDOW) : Math.max(window / 4, SHORTEST_WINDOW);
       if (this.#calls.size) this.deadlines.watch();
-      if (!won) await this.#backOff(now() - start);
+      if (!won) await this.#backOff(now() - start, operations.onRetry);
     }
     onIdle();
   }
 
-  async #backOff(roundTime: number): Promise<void> {
+  async #backOff(roundTime: number, onRetry: RetryHook | undefined): Promise<void> {
     const head = this.#head;
     if (!head?.conflicts) return;
     const interval = head.plan.atomicRetryInterval ?? defaultWait(head, roundTime);
     this.#pause = new AbortController();
     try {
       const wait = typeof interval === 'number' ? interval : interval(head.conflicts);
-      await pause(checkMilliseconds('the result of atomicRetryInterval', wait), this.#pause.signal);
+      checkMilliseconds('the result of atomicRetryInterval', wait);
+      const error = head.lastConflict as Error;
+      callHook('onRetry', onRetry, {
+        operation: 'atomic',
+        key: this.key,
+        attempt: head.conflicts,
+        wait,
+        error,
+      });
+      await pause(wait, this.#pause.signal);
     } catch (error) {
       head.fail(error);
     }

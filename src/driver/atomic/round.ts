@@ -157,7 +157,7 @@ export class Round {
     const readCas = this.#stored?.cas;
     // The SDK would resend a write to a locked document until it timed out, and leave us in doubt.
     const guard = this.plan.write.cas;
-    if (!guard && readCas && isLockedCas(readCas)) return this.#lose(undefined);
+    if (!guard && readCas && isLockedCas(readCas)) return this.#lose(mismatch());
 
     let result: WriteResult;
     try {

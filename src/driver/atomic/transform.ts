@@ -51,3 +51,16 @@ export function runTransform(
     return failure(error);
   }
 }
+
+function upsertOf(value: unknown): { action: 'upsert'; value: unknown } {
+  if (value === undefined) throw wrongType('the result of the function', 'the new value', value);
+  return { action: 'upsert', value };
+}
+
+/** The transform for a function that gives the new value. It stays synchronous if the function is. */
+export const storing =
+  (change: (value: unknown) => unknown) =>
+  (value: unknown): unknown => {
+    const changed = change(value);
+    return hasMethods(changed, 'then') ? Promise.resolve(changed).then(upsertOf) : upsertOf(changed);
+  };

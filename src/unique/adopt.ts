@@ -1,0 +1,79 @@
+import { checkKeyList, type Options } from '../core/checks';
+import { NotSentError, type CodedError } from '../core/errors';
+import { byKey, checkManyOptions, eachKey } from '../driver/many';
+import type { KeyMap } from '../driver/types';
+import type { Claims, Duplicate } from './claims';
+import type { Schema } from './schema';
+import type { Storage } from './storage';
+
+export interface AdoptResult {
+  /** How many documents now hold the claims on all their values. */
+  adopted: number;
+  /** The keys that do not exist, or have an expiry. */
+  misses: string[];
+  /** The values that another document holds. Their documents do hold the claims on their other values. */
+  duplicates: Duplicate[];
+  errors: KeyMap<CodedError>;
+}
+
+/** Keys are taken from the iterable this many windows at a time, which bounds the memory. */
+const WINDOWS_PER_CHUNK = 4;
+
+async function* chunksOf(
+  given: unknown,
+  size: number,
+  check: (key: unknown) => string,
+): AsyncIterable<string[]> {
+  const isAsync = typeof given === 'object' && given !== null && Symbol.asyncIterator in given;
+  // A stream can be checked only as it comes.
+  if (Array.isArray(given)) for (const key of given) check(key);
+  let chunk = new Set<string>();
+  for await (const key of isAsync ? (given as AsyncIterable<unknown>) : checkKeyList('keys', given)) {
+    if (chunk.add(check(key)).size < size) continue;
+    yield [...chunk];
+    chunk = new Set();
+  }
+  yield [...chunk];
+}
+
+export async function adopt(
+  { storage, schema, claims }: { storage: Storage; schema: Schema; claims: Claims },
+  keys: unknown,
+  options: Options,
+): Promise<AdoptResult> {
+  const { operations } = storage;
+  const { concurrency, signal, onResult } = checkManyOptions(options, storage.concurrency);
+  const adoptOne = async (_: unknown, key: string): Promise<Duplicate[] | undefined> => {
+    const version = await storage.persist('get', key, () => storage.readConfirmed(key));
+    if (!version) return undefined;
+    const values = schema.valuesOf(key, version.stored.decode(storage.transcoder));
+    return [...(await claims.take(key, values, 1)).values()];
+  };
+
+  const summary: AdoptResult = { adopted: 0, misses: [], duplicates: [], errors: byKey() };
+  let earlier = 0;
+  for await (const chunk of chunksOf(keys, concurrency * WINDOWS_PER_CHUNK, (key) => operations.key(key))) {
+    const total = Array.isArray(keys) ? keys.length : earlier + chunk.length;
+    const progress: typeof onResult =
+      onResult && ((event) => onResult({ ...event, done: earlier + event.done, total }));
+    const { results, misses, errors } = await eachKey(
+      operations,
+      chunk,
+      { concurrency, signal, onResult: progress },
+      'write',
+      adoptOne,
+    );
+    earlier += chunk.length;
+    for (const key of misses) summary.misses.push(key);
+    for (const duplicates of results.values()) {
+      if (duplicates.length) summary.duplicates.push(...duplicates);
+      else summary.adopted++;
+    }
+    for (const [key, error] of errors) {
+      // The cluster is gone, and every further chunk would only wait for its own timeouts.
+      if (error instanceof NotSentError) throw error;
+      summary.errors.set(key, error);
+    }
+  }
+  return summary;
+}

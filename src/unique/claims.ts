@@ -1,0 +1,178 @@
+/**
+ * Taking and releasing the claims on values.
+ *
+ * A claim is live only while its owner exists and has the value. Anything else is debris that the next taker may
+ * clear, but the owner may be about to get the value, by a write that is still on its way. Two rules make that safe.
+ * Whoever is about to give a document a value writes the claim after reading or leasing the document, even if the
+ * claim names it already. And whoever clears a claim notes its CAS first, then reads the owner and rewrites it.
+ * The writer then either came before that rewrite and fails on the owner's CAS, or came after the note and has
+ * changed the claim's CAS.
+ */
+import { isTaken } from '../core/classify';
+import { kindOf } from '../core/error-kinds';
+import { mismatch } from '../core/legacy-codes';
+import { log } from '../core/log';
+import { now } from '../core/waiting';
+import { CollisionError } from '../landlord/errors';
+import type { Schema, Value, Values } from './schema';
+import { allOf, type Storage, type StoredClaim, type Version } from './storage';
+
+/** A value that another document has. */
+export interface Duplicate {
+  /** The document that wants the value. */
+  key: string;
+  field: string;
+  /** After `normalize`. */
+  value: string;
+  /** The document that has it. */
+  owner: string;
+}
+
+/** Milliseconds for which a taker waits to see how an owner's unfinished call turns out. */
+const PATIENCE = { update: 25, insert: 100, insertThatStopsFirst: 500 };
+
+/** What an owner says about a claim. */
+type Standing =
+  | { is: 'missing' }
+  /** Its `insert` has not finished. */
+  | { is: 'leased'; hasValue: boolean }
+  | { is: 'confirmed'; hasValue: boolean; version: Version };
+
+const isLive = (standing: Standing): boolean => standing.is !== 'missing' && standing.hasValue;
+
+/** Makes `Storage.persist` wait and look again. */
+const unsettled = (): Error => mismatch();
+
+export function collision(duplicates: Duplicate[], takenKeys: string[]): CollisionError {
+  return new CollisionError(takenKeys, [...new Set(duplicates.map(({ field }) => field))]);
+}
+
+export class Claims {
+  constructor(
+    private readonly storage: Storage,
+    private readonly schema: Schema,
+  ) {}
+
+  /** Takes the claims side by side, and gives the values that others have, by the key of their claims. */
+  take(key: string, values: Values, concurrency?: number): Promise<Map<string, Duplicate>> {
+    return this.#duplicates(key, values, (value) => this.#takeOne(key, value), concurrency);
+  }
+
+  /** Gives the same, and writes nothing. */
+  check(key: string, values: Values): Promise<Map<string, Duplicate>> {
+    return this.#duplicates(key, values, async (value) => {
+      const owner = (await this.storage.readClaim(value.claimKey))?.owner;
+      return owner && owner !== key && isLive(await this.#standing(owner, value)) ? owner : undefined;
+    });
+  }
+
+  /** Those of these claims that name the document, to be freed after its next write. */
+  async held(key: string, values: Values): Promise<StoredClaim[]> {
+    const claims = await this.storage.each([...values.keys()], (claimKey) =>
+      this.storage.readClaim(claimKey),
+    );
+    // One that cannot be read stays as debris, which is no reason to fail the write.
+    return claims.filter((claim): claim is StoredClaim => (claim as StoredClaim | undefined)?.owner === key);
+  }
+
+  /** Removes claims that were read before a successful write of their owner, which has fenced them. */
+  free(claims: StoredClaim[]): Promise<void> {
+    const byKey = new Map(claims.map((claim) => [claim.key, claim]));
+    return this.#tidy([...byKey.keys()], (claimKey) =>
+      this.storage.removeClaim(byKey.get(claimKey) as StoredClaim),
+    );
+  }
+
+  /** Gives up claims after a failure. Another call on the same document may rely on one, so each is judged first. */
+  release(key: string, values: Values): Promise<void> {
+    return this.#tidy([...values.keys()], async (claimKey) => {
+      const claim = await this.storage.readClaim(claimKey);
+      if (claim?.owner !== key) return;
+      const standing = await this.#standing(key, values.get(claimKey) as Value);
+      if (isLive(standing)) return;
+      await this.#fence(key, standing);
+      await this.storage.removeClaim(claim);
+    });
+  }
+
+  /** Gives the other document that has the value, or `undefined` once the claim is ours. */
+  #takeOne(key: string, value: Value): Promise<string | undefined> {
+    const { claimKey } = value;
+    let watched: { owner: string; since: number } | undefined;
+    return this.storage.persist('claim', claimKey, async () => {
+      try {
+        return void (await this.storage.writeClaim(claimKey, key));
+      } catch (error) {
+        if (!isTaken(error)) throw error;
+      }
+      const claim = await this.storage.readClaim(claimKey);
+      if (!claim) throw unsettled();
+      if (claim.owner !== key) {
+        const standing = await this.#standing(claim.owner, value);
+        const isFirstLook = watched?.owner !== claim.owner;
+        if (isFirstLook || !watched) watched = { owner: claim.owner, since: now() };
+        const patience = patienceWith(standing, key < claim.owner);
+        if (patience > 0 && (isFirstLook || now() - watched.since < patience)) throw unsettled();
+        if (isLive(standing)) return claim.owner;
+        await this.#fence(claim.owner, standing);
+      }
+      await this.storage.writeClaim(claimKey, key, claim.cas);
+      return undefined;
+    });
+  }
+
+  async #standing(owner: string, { field, claimKey }: Value): Promise<Standing> {
+    const version = await this.storage.readDocument(this.storage.operations.key(owner));
+    if (!version) return { is: 'missing' };
+    const document = version.stored.decode(this.storage.transcoder);
+    const hasValue = this.schema.valuesOf(owner, document, [field]).has(claimKey);
+    return version.isConfirmed ? { is: 'confirmed', hasValue, version } : { is: 'leased', hasValue };
+  }
+
+  /** Makes sure that no write which is on its way can give the owner the value. */
+  async #fence(owner: string, standing: Standing): Promise<void> {
+    // A leased document can only be confirmed as it is, and a rewrite would cost it its lease.
+    if (standing.is === 'missing') await this.storage.requireMissing(owner);
+    if (standing.is === 'confirmed')
+      await this.storage.writeDocument(owner, standing.version, standing.version.stored);
+  }
+
+  async #duplicates(
+    key: string,
+    values: Values,
+    otherOwner: (value: Value) => Promise<string | undefined>,
+    concurrency?: number,
+  ): Promise<Map<string, Duplicate>> {
+    const work = (claimKey: string): Promise<string | undefined> => otherOwner(values.get(claimKey) as Value);
+    const owners = allOf(await this.storage.each([...values.keys()], work, concurrency));
+    const duplicates = new Map<string, Duplicate>();
+    [...values.values()].forEach(({ field, value, claimKey }, place) => {
+      const owner = owners[place];
+      if (owner !== undefined) duplicates.set(claimKey, { key, field, value, owner });
+    });
+    return duplicates;
+  }
+
+  /** Best effort: a claim that stays is debris, and blocks nobody. */
+  async #tidy(claimKeys: string[], step: (claimKey: string) => Promise<void>): Promise<void> {
+    await this.storage.each(claimKeys, (claimKey) =>
+      this.storage
+        .persist('release', claimKey, () => step(claimKey))
+        .catch((error: unknown) => {
+          log('claim %j stays: %s', claimKey, kindOf(error));
+          throw error;
+        }),
+    );
+  }
+}
+
+/**
+ * Fencing an `update` at once would let two of them undo each other for ever, and giving way to an `insert` at once
+ * would fail us for a rival that is about to fail too. Of two inserts that wait for each other, one must stop first.
+ */
+function patienceWith(standing: Standing, outranksOwner: boolean): number {
+  if (standing.is === 'confirmed' && !standing.hasValue) return PATIENCE.update;
+  if (standing.is === 'leased' && standing.hasValue)
+    return outranksOwner ? PATIENCE.insertThatStopsFirst : PATIENCE.insert;
+  return 0;
+}

@@ -1,0 +1,81 @@
+// Compiled and never run. Each `is` fails to compile unless the type is exactly the one named.
+import {
+  Driver,
+  Landlord,
+  UniqueIndex,
+  type AtomicResult,
+  type ReadResult,
+  type StoredResult,
+} from 'couchbase-steward';
+
+type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
+declare function is<Expected>(): <Actual>(
+  value: Actual,
+  ...proof: Same<Actual, Expected> extends true ? [] : [never]
+) => void;
+declare const driver: Driver;
+declare const landlord: Landlord;
+type Wallet = { coins: number };
+
+is<StoredResult<Wallet>>()(
+  await driver.update<Wallet>('w', (wallet = { coins: 0 }) => ({ coins: wallet.coins + 5 })),
+);
+is<StoredResult<number>>()(await driver.update('n', async (n: number = 0) => n + 1));
+// @ts-expect-error: the function must give a value
+await driver.update<Wallet>('w', () => undefined);
+
+is<StoredResult<Wallet>>()(
+  await driver.atomic<Wallet>('w', (wallet = { coins: 0 }) => ({ action: 'upsert', value: wallet })),
+);
+is<StoredResult<number>>()(
+  await driver.atomic<number>('n', async (n = 0) => ({ action: Driver.OPERATIONS.UPSERT, value: n })),
+);
+is<AtomicResult<number>>()(
+  await driver.atomic<number>('n', (n) => (n ? { action: 'remove' } : { action: 'upsert', value: 1 })),
+);
+is<AtomicResult<number>>()(await driver.atomic<number>('n', async () => ({ action: 'noop' })));
+driver.atomic<number>(
+  'n',
+  () => ({ action: 'remove' }),
+  (error, result) => is<AtomicResult<number>>()(result),
+);
+driver.atomic<number>(
+  'n',
+  (n = 0) => ({ action: 'upsert', value: n }),
+  {},
+  (error, result) => is<AtomicResult<number>>()(result),
+);
+driver.atomic(
+  'n',
+  (n) => (n ? { action: 'remove' } : { action: 'noop' }),
+  (error) => error?.code,
+);
+await driver.atomic('n', (n) => (n ? { action: 'remove' } : { action: 'upsert', value: 1 }));
+driver.update<number>(
+  'n',
+  (n = 0) => n,
+  (error, result) => is<number>()(result.value),
+);
+
+is<ReadResult<number> | undefined>()(await driver.get<number>('n'));
+is<ReadResult<number>[]>()(await driver.get<number>(new Set(['n'])));
+// @ts-expect-error: a string is no list of keys
+await driver.getMany('n');
+await driver.getMany<number>(['n'], { onResult: ({ result }) => is<number | undefined>()(result?.value) });
+
+is<bigint | undefined>()(await landlord.withLock(['a', 'b'], async ({ fence }) => fence));
+
+const users = new UniqueIndex<{ email: string }>({
+  store: driver,
+  name: 'user',
+  fields: { email: (user) => user.email },
+});
+is<string | undefined>()((await users.findBy('email', 'a'))?.value.email);
+// @ts-expect-error: a field cannot be an object
+new UniqueIndex<{ email: string }>({ store: driver, name: 'user', fields: { email: (user) => user } });
+
+declare const caught: unknown;
+declare const typed: Error;
+if (Driver.isKeyExists(caught)) is<number | undefined>()(caught.code);
+if (!Driver.isKeyNotFound(typed)) is<Error>()(typed);
+if (Landlord.errors.isKnown(caught)) is<string[]>()(caught.orphans);

@@ -1,0 +1,88 @@
+// Orders of events that are too rare to leave to the simulation.
+const Driver = require('couchbase-steward');
+const { assert, failure, gate, ownServer, SHORT, sleep, test } = require('../helpers');
+
+const fields = { email: (user) => user.email, username: (user) => user.username };
+
+async function setUp(t, serverOptions) {
+  const { server, collection } = await ownServer(t, serverOptions);
+  const index = (options) => new Driver.UniqueIndex({ store: collection, name: 'user', fields, ...options });
+  return { server, driver: Driver.create(collection), users: index(), hasty: index({ timeout: SHORT }) };
+}
+
+test('a confirm whose reply is lost is ambiguous, and keeps its claims', async (t) => {
+  const { server, users, hasty } = await setUp(t);
+  server.fault({ op: 'replace', key: 'a', lose: 'reply' });
+  await assert.rejects(hasty.insert('a', { email: 'x' }), { name: 'AmbiguousWriteError', key: 'a' });
+  assert.equal((await users.findBy('email', 'x')).key, 'a');
+
+  const { reached } = server.fault({ op: 'replace', key: 'b', lose: 'reply' });
+  const inserting = failure(hasty.insert('b', { email: 'y' }));
+  await reached;
+  await users.update('b', () => ({ email: 'z' }));
+  assert.equal((await inserting).name, 'AmbiguousWriteError');
+});
+
+test('a confirm that is known to have failed leaves nothing', async (t) => {
+  const { server, driver, users } = await setUp(t);
+  server.fault({ op: 'replace', key: 'a', reply: 'internal' });
+  const error = await failure(users.insert('a', { email: 'x' }));
+  assert.deepEqual([error.name, Driver.mayHaveApplied(error)], ['StoreError', false]);
+  assert.deepEqual(await driver.get(['a', 'unique::user::email::x']), []);
+});
+
+test('an update that is held up loses its value to the next taker, and does not land', async (t) => {
+  const [{ server, driver, users }, delay] = [await setUp(t), gate()];
+  await users.insert('a', {});
+  const { reached } = server.fault({ op: 'replace', key: 'a', delay });
+  const updating = failure(users.update('a', () => ({ email: 'x' })));
+  await reached;
+  await users.insert('b', { email: 'x' });
+  delay.open();
+  assert.deepEqual([(await updating).fields, (await driver.get('a')).value], [['email'], {}]);
+});
+
+test('a durable confirm that is pending past the end of its lease keeps its value', async (t) => {
+  const { server, driver, users } = await setUp(t, {
+    nodes: 1,
+    minimumDurability: 'majorityAndPersistActive',
+  });
+  await users.insert('b', {});
+  let release;
+  const { reached } = server.fault(({ op, key }) =>
+    op === 'replace' && key === 'a' ? ((release = server.hold('persistence')), {}) : undefined,
+  );
+  const inserting = users.insert('a', { email: 'x' });
+  await reached;
+  server.advance(7000);
+  const updating = failure(users.update('b', () => ({ email: 'x' })));
+  await sleep(100).then(release);
+  await inserting;
+  assert.deepEqual([(await updating).fields, (await driver.get('b')).value], [['email'], {}]);
+});
+
+test('of two inserts that each get one of the same two values, one wins', async (t) => {
+  const { server, users } = await setUp(t);
+  const isCrossed = ({ key, value }) => key.includes('email') === value.includes('"a"');
+  server.fault((request) =>
+    request.op === 'insert' && request.key.startsWith('unique') && isCrossed(request)
+      ? { delay: 20 }
+      : undefined,
+  );
+  const outcomes = await Promise.allSettled(
+    ['a', 'b'].map((key) => users.insert(key, { email: 'x', username: 'y' })),
+  );
+  assert.deepEqual(
+    outcomes.map(({ status }) => status),
+    ['fulfilled', 'rejected'],
+  );
+});
+
+test('an insert that died blocks its value only until its lease ends', async (t) => {
+  const { server, driver, users } = await setUp(t);
+  await driver.insert('dead', { email: 'x' }, { expiry: 5 });
+  await driver.insert('unique::user::email::x', { owner: 'dead' });
+  await assert.rejects(users.insert('e', { email: 'x' }), { fields: ['email'] });
+  server.advance(7000);
+  await users.insert('e', { email: 'x' });
+});
