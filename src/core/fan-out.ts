@@ -1,12 +1,14 @@
 import { isSilence } from './classify';
 import { NotSentError } from './errors';
 import { isAnyNodeAnswering, scouts, untilAnswered, type Probe } from './search';
-import { now, onAbort } from './waiting';
+import { nextTurn, now, onAbort } from './waiting';
 
 /** Stands for a key's result when its work failed. */
 export class Failure {
   constructor(readonly error: Error) {}
 }
+
+const failure = (error: Error): Failure => new Failure(error);
 
 export interface FanOutOptions<Result> {
   concurrency: number;
@@ -14,6 +16,8 @@ export interface FanOutOptions<Result> {
   signal?: AbortSignal;
   /** On abort, let the requests in flight end first, so that no write lands after the rejection. */
   drain?: boolean;
+  /** Gives the outcome of work that failed. Default: a `Failure`. */
+  onError?: (error: Error) => Result | Failure;
   /** Is told of each key's outcome, even after an abort. */
   onOutcome?: (key: string, outcome: Result | Failure) => void;
 }
@@ -26,7 +30,8 @@ class FanOut<Result> {
   /** Every key before this place has been sent. */
   #next = 0;
   #inFlight = 0;
-  #state: 'sending' | 'searching' | 'given up' = 'sending';
+  #isFillDue = false;
+  #state: 'sending' | 'searching' | 'ended' = 'sending';
   readonly #stopListening: () => void;
 
   constructor(
@@ -55,9 +60,10 @@ class FanOut<Result> {
   #send(place: number, sentAt: number): Promise<boolean> {
     this.#isSent[place] = 1;
     this.#inFlight++;
+    const { onError = failure } = this.options;
     return this.work(this.keys[place] as string, place).then(
       (result) => this.#record(place, result, sentAt),
-      (error: Error) => this.#record(place, new Failure(error), sentAt),
+      (error: Error) => this.#record(place, onError(error), sentAt),
     );
   }
 
@@ -70,17 +76,27 @@ class FanOut<Result> {
     this.#settle(place, outcome);
     this.#inFlight--;
     const isAnswered = !(outcome instanceof Failure && isSilence(outcome.error));
-    if (this.#state === 'searching') return isAnswered;
+    if (this.#state !== 'sending') return isAnswered;
 
-    const { concurrency } = this.options;
-    if (isAnswered) {
-      // Refilling in bursts lets the SDK write many requests at once, which is measurably quicker.
-      if (concurrency < 32 || this.#inFlight <= concurrency / 2) this.fill();
-    } else if (this.#inFlight === 0) {
+    if (this.#inFlight > 0) {
+      if (isAnswered) this.#fillSoon();
+    } else if (isAnswered) {
+      this.fill();
+    } else {
       // After a timeout, nothing more is sent without a sign of life.
       void this.#search(now() - sentAt);
     }
     return isAnswered;
+  }
+
+  /** Once for all the answers of a turn, so that the SDK can write many requests at once. That is measurably quicker. */
+  #fillSoon(): void {
+    if (this.#isFillDue || this.#next === this.keys.length) return;
+    this.#isFillDue = true;
+    nextTurn(() => {
+      this.#isFillDue = false;
+      if (this.#state === 'sending') this.fill();
+    });
   }
 
   async #search(timeout: number): Promise<void> {
@@ -91,7 +107,7 @@ class FanOut<Result> {
       this.#isSent.includes(0, this.#next) &&
       (await isAnyNodeAnswering(probe, timeout)) &&
       (await untilAnswered(this.#scouting(), concurrency, timeout));
-    this.#state = isAlive ? 'sending' : 'given up';
+    this.#state = isAlive ? 'sending' : 'ended';
     this.fill();
   }
 
@@ -107,6 +123,7 @@ class FanOut<Result> {
   }
 
   #finish(): void {
+    this.#state = 'ended';
     this.#stopListening();
     const { signal } = this.options;
     if (signal?.aborted) return this.reject(signal.reason);

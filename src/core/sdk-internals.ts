@@ -1,6 +1,7 @@
 /** Everything that we need from the SDK and its public API lacks. No other file may reach past that API. */
 import { type Bucket, type Cluster, type Collection, type GetResult, type Transcoder } from 'couchbase';
 import { endianness } from 'node:os';
+import { types } from 'node:util';
 import { fromNative } from './error-kinds';
 import { StewardError } from './errors';
 import { STANDARD, standardized } from './transcoder';
@@ -69,6 +70,64 @@ export function isSpec(value: unknown, kind: 'lookup' | 'mutation'): boolean {
   const { _op, _path, _flags } = (value ?? {}) as Record<string, unknown>;
   if (typeof _op !== 'number' || typeof _path !== 'string' || typeof _flags !== 'number') return false;
   return '_data' in (value as object) === (kind === 'mutation');
+}
+
+/** The parts of a cluster that decide what becomes of spans and metrics, from SDK 4.7 on. */
+interface Observability {
+  _logger?: { _logger?: Record<string, unknown> };
+  _observabilityInstruments?: { tracer: Instrument; meter: Instrument };
+  _setupObservability?: (this: object) => unknown;
+}
+
+/** The SDK's default tracer and meter each report to a logger. */
+type Instrument = { _reporter?: { _logger?: unknown } };
+
+const LOG_VARIABLES = ['CNLOGLEVEL', 'CBPPLOGLEVEL', 'CBPPLOGFILE'];
+
+/** Whether the cluster's logger is the SDK's stand-in for none: an object with no state, whose methods are empty. */
+function discardsLogs({ _logger: wrapper }: Observability): boolean {
+  const logger = wrapper?._logger;
+  if (!logger || Object.keys(logger).length || LOG_VARIABLES.some((name) => process.env[name])) return false;
+  return ['trace', 'debug', 'info', 'warn', 'error'].every((level) =>
+    /^\w+\(\)\s*\{\s*\}$/.test(String(logger[level])),
+  );
+}
+
+/** The SDK skips its work only for instruments of its own no-op classes, which it does not export. */
+function noOpInstruments(cluster: Observability): Observability['_observabilityInstruments'] {
+  const blank: Observability & Record<string, unknown> = {
+    _tracingConfig: { enableTracing: false },
+    _metricsConfig: { enableMetrics: false },
+  };
+  cluster._setupObservability?.call(blank);
+  return blank._observabilityInstruments;
+}
+
+/**
+ * By default the SDK builds a span and a histogram entry for each request, and reports them to a logger that
+ * discards them. That is about half of its time. If this is certainly so, gives a view of the collection that
+ * skips the work and inherits everything else, patches included. Otherwise gives the collection.
+ */
+export function unobserved(collection: Collection): Collection {
+  try {
+    // A proxy or a subclass may keep state that a view could not reach.
+    const prototype = Object.getPrototypeOf(collection) as object;
+    if (types.isProxy(collection) || Object.hasOwn(collection, 'observabilityInstruments')) return collection;
+    if (!Object.getOwnPropertyDescriptor(prototype, 'observabilityInstruments')?.get) return collection;
+
+    const cluster = inside(collection).cluster as Observability;
+    const inUse = (collection as unknown as Record<string, Observability['_observabilityInstruments']>)
+      .observabilityInstruments;
+    const noOp = discardsLogs(cluster) ? noOpInstruments(cluster) : undefined;
+    if (!inUse || !noOp) return collection;
+    const isUnread = (name: 'tracer' | 'meter'): boolean =>
+      inUse[name]._reporter?._logger === cluster._logger ||
+      inUse[name].constructor === noOp[name].constructor;
+    if (!isUnread('tracer') || !isUnread('meter')) return collection;
+    return Object.create(collection, { observabilityInstruments: { value: noOp } }) as Collection;
+  } catch {
+    return collection;
+  }
 }
 
 /** The native number of the management service. The SDK keeps it in a file that a bundler must not be sent to. */

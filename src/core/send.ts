@@ -1,4 +1,13 @@
-import { isLocked, isTemporary, leavesDoubt, mayHaveApplied, withVerdict, type Polling } from './classify';
+import {
+  isLocked,
+  isMiss,
+  isTemporary,
+  leavesDoubt,
+  mayHaveApplied,
+  withVerdict,
+  type Polling,
+  type Verdict,
+} from './classify';
 import { kindOf } from './error-kinds';
 import { AmbiguousWriteError } from './errors';
 import { type RetryHook } from './hooks';
@@ -17,12 +26,14 @@ export type Repeat =
   /** It could apply twice: counters, appends, unguarded sub-document mutations. */
   | 'never';
 
-export interface Request<T> {
+export interface Request<Raw, T> {
   operation: string;
   key: string;
   repeat: Repeat;
   options: Polling;
-  run: () => Promise<T>;
+  run: () => Promise<Raw>;
+  /** Makes our result of the SDK's. */
+  present: (key: string, raw: Raw) => T;
   /** Reads whether the document is locked. Without it, a timeout on a lock leaves the write in doubt. */
   isLockedNow?: () => Promise<boolean | undefined>;
   onRetry?: RetryHook;
@@ -35,25 +46,36 @@ export interface Resend {
   after: (error: unknown, attempts: number, inDoubt: boolean) => number | undefined;
 }
 
-/** Records on the error of one send what is known of its outcome, and gives it its code. */
-async function judge(error: unknown, request: Request<unknown>): Promise<never> {
+/** Records on the error of one send what is known of its outcome, gives it its code, and fails with it. */
+function judge(error: unknown, request: Omit<Request<unknown, unknown>, 'present'>): Promise<never> {
   const { operation, key, repeat, options, isLockedNow } = request;
   if (log.enabled) log('%s %j failed: %s', operation, key, kindOf(error));
-  if (repeat === 'read' || !leavesDoubt(error, options)) withVerdict(error, 'not applied');
+  const fail = (verdict: Verdict): never => {
+    throw withCode(withVerdict(error, verdict), operation, repeat === 'read' || repeat === 'harmless');
+  };
+  // A miss is common, and speaks for itself.
+  if (isMiss(error)) throw withCode(error, operation);
+  if (repeat === 'read' || !leavesDoubt(error, options)) return fail('not applied');
+  if (!isLocked(error) || !isLockedNow) return fail('in doubt');
   // The SDK lists the refusals that it got, and the send after the last of them may have landed unanswered.
-  else withVerdict(error, isLocked(error) && (await isLockedNow?.()) ? 'still locked' : 'in doubt');
-  throw withCode(error, operation, repeat === 'read' || repeat === 'harmless');
+  return isLockedNow().then((isStill) => fail(isStill ? 'still locked' : 'in doubt'));
 }
 
-async function sendOnce<T>(request: Request<T>): Promise<T> {
+/** Not an async function: this runs for every key, and each promise less shows in a large call. */
+function sendOnce<Raw, T>(request: Request<Raw, T>): Promise<T> {
+  let sent: Promise<Raw>;
   try {
-    return await request.run();
+    sent = request.run();
   } catch (error) {
-    return judge(error, request);
+    sent = Promise.reject(error);
   }
+  return sent.then(
+    (raw) => request.present(request.key, raw),
+    (error: unknown) => judge(error, request),
+  );
 }
 
-async function sendRepeatedly<T>(request: Request<T>, resend: Resend): Promise<T> {
+async function sendRepeatedly<Raw, T>(request: Request<Raw, T>, resend: Resend): Promise<T> {
   const { operation, key, repeat, options } = request;
   /** The first failure that may have been applied. */
   let doubt: unknown;
@@ -82,7 +104,7 @@ async function sendRepeatedly<T>(request: Request<T>, resend: Resend): Promise<T
 }
 
 /** Sends a request as often as `resend` and safety allow. Once in doubt, it never reports a plain refusal. */
-export function send<T>(request: Request<T>, resend: Resend | undefined): Promise<T> {
+export function send<Raw, T>(request: Request<Raw, T>, resend: Resend | undefined): Promise<T> {
   if (log.enabled) log('%s %j', request.operation, request.key);
   return resend ? sendRepeatedly(request, resend) : sendOnce(request);
 }

@@ -15,12 +15,13 @@ import {
   wrongType,
   type Options,
 } from '../core/checks';
+import { isMiss } from '../core/classify';
 import type { Encoded } from '../core/encoding';
 import { Failure, fanOut } from '../core/fan-out';
 import { callHook } from '../core/hooks';
 import { refuseGuard, type CheckedWrite } from '../core/options';
 import { addFrames, awaitingFrames } from '../core/stacks';
-import { missIsFine, type Operations, type StoreOperation } from './operations';
+import { type Operations, type StoreOperation } from './operations';
 import type { KeyMap, ManyOptions, ManyResult, WriteResult } from './types';
 
 type Work<T> = (operations: Operations, key: string) => Promise<T>;
@@ -73,11 +74,12 @@ export async function eachKey<T extends object>(
 ): Promise<ManyResult<T>> {
   const { concurrency, signal, onResult } = checkManyOptions(given, operations.config.concurrency);
   const abortable = operations.until(signal);
-  // Keeping an SDK error for each miss would cost more memory than the hits do.
-  const outcomes = await fanOut(keys, (key) => work(abortable, key).catch(missIsFine), {
+  const outcomes = await fanOut(keys, (key) => work(abortable, key), {
     concurrency,
     probe: (key, timeout) => operations.probe(key, timeout),
     signal,
+    // Keeping an SDK error for each miss would cost more memory than the hits do.
+    onError: (error) => (isMiss(error) ? undefined : new Failure(error)),
     drain: kind === 'write',
     onOutcome: onResult && reporter(onResult, keys.length),
   });

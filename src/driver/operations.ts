@@ -13,7 +13,13 @@ import {
   type CheckedWrite,
 } from '../core/options';
 import { backoff, reported, retry, type Schedule } from '../core/retry';
-import { isDefaultCollection, isLockedCas, takesDates, transcoderOf } from '../core/sdk-internals';
+import {
+  isDefaultCollection,
+  isLockedCas,
+  takesDates,
+  transcoderOf,
+  unobserved,
+} from '../core/sdk-internals';
 import { send, type Repeat, type Resend } from '../core/send';
 import { Persistence } from './persistence';
 import { countByRewrite, touchByRewrite } from './rewrites';
@@ -29,6 +35,9 @@ export function missIsFine(error: unknown): undefined {
   throw error;
 }
 
+/** Makes the SDK call, with options of its own to keep and on the collection that it is given. */
+type Run<T> = (options: CheckedWrite, collection: Collection) => Promise<T>;
+
 type SdkRead = Pick<GetResult, 'content' | 'cas' | 'expiryTime'>;
 
 function read<T>(key: string, { content, cas, expiryTime }: SdkRead): ReadResult<T> {
@@ -36,6 +45,8 @@ function read<T>(key: string, { content, cas, expiryTime }: SdkRead): ReadResult
   if (expiryTime !== undefined) result.expiryTime = expiryTime;
   return result;
 }
+
+const asItIs = (_key: string, raw: unknown): unknown => raw;
 
 const written = (key: string, { cas, token }: MutationResult): WriteResult => ({ key, cas, token });
 
@@ -45,6 +56,7 @@ interface Shared {
   readonly defaults: CheckedWrite;
   readonly maxKeyBytes: number;
   readonly persistence: Persistence;
+  readonly unobserved: Collection;
 }
 
 interface Variant {
@@ -61,6 +73,7 @@ function share(collection: Collection, config: DriverConfig): Shared {
     defaults,
     maxKeyBytes: isDefaultCollection(collection) ? 250 : 246,
     persistence: new Persistence(collection),
+    unobserved: unobserved(collection),
   };
 }
 
@@ -169,37 +182,38 @@ export class Operations {
       : this.encode(value, options).bytes;
   }
 
-  /** Runs any SDK call on a key with logging, retries and error codes. It gets options of its own to keep. */
-  send<T>(
+  /** Runs any SDK call on a key with logging, retries and error codes. */
+  send<Raw, T = Raw>(
     operation: string,
     key: string,
     repeat: Repeat,
     options: CheckedWrite,
-    run: (options: CheckedWrite) => Promise<T>,
+    run: Run<Raw>,
+    present = asItIs as (key: string, raw: Raw) => T,
   ): Promise<T> {
     if (options.persist_to)
       return this.#shared.persistence
         .resolve(options)
-        .then((known) => this.send(operation, key, repeat, known, run));
-    const attempt = (): Promise<T> => {
+        .then((known) => this.send(operation, key, repeat, known, run, present));
+    const attempt = (): Promise<Raw> => {
       const own = { ...options };
       own.transcoder ??= this.transcoder;
       if (own.expiry) own.expiry = this.#sdkExpiry(own.expiry);
-      return run(own);
+      return run(own, own.parentSpan ? this.collection : this.#shared.unobserved);
     };
     const { policy, onRetry, signal } = this.#variant;
     // Those who bring their own policy act on the outcome, and need more proof than a second read gives.
     const isLockedNow = policy === undefined ? () => this.isLocked(key, options) : undefined;
     return send(
-      { operation, key, repeat, options, run: attempt, isLockedNow, onRetry, signal },
+      { operation, key, repeat, options, run: attempt, present, isLockedNow, onRetry, signal },
       this.#resend,
     );
   }
 
   /** Asks for a key only to learn whether its node answers. */
   probe(key: string, timeout: number): Promise<unknown> {
-    return this.using(null).send('exists', key, 'read', { timeout }, (own) =>
-      this.collection.exists(key, own),
+    return this.using(null).send('exists', key, 'read', { timeout }, (own, collection) =>
+      collection.exists(key, own),
     );
   }
 
@@ -221,24 +235,21 @@ export class Operations {
     return Math.max(1, expiry - Math.floor(Date.now() / 1000));
   }
 
-  #read<T>(
-    operation: string,
-    key: string,
-    options: CheckedWrite,
-    run: (options: CheckedWrite) => Promise<SdkRead>,
-  ): Promise<ReadResult<T>> {
+  #read<T>(operation: string, key: string, options: CheckedWrite, run: Run<SdkRead>): Promise<ReadResult<T>> {
     const repeat = operation === 'get' || operation === 'getReplica' ? 'read' : 'harmless';
-    return this.send(operation, key, repeat, options, run).then((result) => read<T>(key, result));
+    return this.send(operation, key, repeat, options, run, read<T>);
   }
 
   get<T>(key: string, options: CheckedRead): Promise<ReadResult<T>> {
     if (options.withExpiry && !options.project)
       return getWithExpiry(this, key, options, options.transcoder ?? this.transcoder);
-    return this.#read('get', key, options, (own) => this.collection.get(key, own));
+    return this.#read('get', key, options, (own, collection) => collection.get(key, own));
   }
 
   getAndLock<T>(key: string, lockTime: number, options: CheckedRead): Promise<ReadResult<T>> {
-    return this.#read('getAndLock', key, options, (own) => this.collection.getAndLock(key, lockTime, own));
+    return this.#read('getAndLock', key, options, (own, collection) =>
+      collection.getAndLock(key, lockTime, own),
+    );
   }
 
   async getAndTouch<T>(key: string, expiry: number, options: CheckedWrite): Promise<ReadResult<T>> {
@@ -246,15 +257,15 @@ export class Operations {
       const { stored, cas } = await touchByRewrite(this, key, expiry, options);
       return read(key, { content: stored.decode(options.transcoder ?? this.transcoder), cas });
     }
-    return this.#read('getAndTouch', key, { ...options, expiry }, (own) =>
-      this.collection.getAndTouch(key, own.expiry as number, own),
+    return this.#read('getAndTouch', key, { ...options, expiry }, (own, collection) =>
+      collection.getAndTouch(key, own.expiry as number, own),
     );
   }
 
   async getReplica<T>(key: string, index: number | undefined, options: CheckedRead): Promise<ReadResult<T>> {
-    const fromReplica = async (own: CheckedRead): Promise<SdkRead> => {
-      if (index === undefined) return this.collection.getAnyReplica(key, own);
-      const copies = await this.collection.getAllReplicas(key, own);
+    const fromReplica = async (own: CheckedRead, collection: Collection): Promise<SdkRead> => {
+      if (index === undefined) return collection.getAnyReplica(key, own);
+      const copies = await collection.getAllReplicas(key, own);
       const replicas = copies.filter(({ isReplica }) => isReplica);
       return (replicas[index] ?? replicas[0] ?? copies[0]) as SdkRead;
     };
@@ -286,31 +297,37 @@ export class Operations {
     value: Encoded,
     options: CheckedWrite,
   ): Promise<WriteResult> {
-    return this.send(method, key, repeat, options, (own) => {
-      checkSize(value.bytes);
-      own.transcoder = VERBATIM;
-      return this.collection[method](key, value, own);
-    }).then((result) => written(key, result));
+    return this.send(
+      method,
+      key,
+      repeat,
+      options,
+      (own, collection) => {
+        checkSize(value.bytes);
+        own.transcoder = VERBATIM;
+        return collection[method](key, value, own);
+      },
+      written,
+    );
   }
 
   remove(key: string, options: CheckedWrite): Promise<WriteResult> {
-    const run = (own: CheckedWrite): Promise<MutationResult> => this.collection.remove(key, own);
-    return this.send('remove', key, options.cas ? 'guarded' : 'harmless', options, run).then((result) =>
-      written(key, result),
-    );
+    const run = (own: CheckedWrite, collection: Collection): Promise<MutationResult> =>
+      collection.remove(key, own);
+    return this.send('remove', key, options.cas ? 'guarded' : 'harmless', options, run, written);
   }
 
   async touch(key: string, expiry: number, options: CheckedWrite): Promise<WriteResult> {
     if (options.cas || isDurable(options))
       return written(key, await touchByRewrite(this, key, expiry, options));
-    const run = (own: CheckedWrite): Promise<MutationResult> =>
-      this.collection.touch(key, own.expiry as number, own);
-    return written(key, await this.send('touch', key, 'harmless', { ...options, expiry }, run));
+    const run = (own: CheckedWrite, collection: Collection): Promise<MutationResult> =>
+      collection.touch(key, own.expiry as number, own);
+    return this.send('touch', key, 'harmless', { ...options, expiry }, run, written);
   }
 
   unlock(key: string, cas: string, { timeout, parentSpan }: CheckedRead): Promise<void> {
-    return this.send('unlock', key, 'harmless', { timeout, parentSpan }, (own) =>
-      this.collection.unlock(key, cas, own),
+    return this.send('unlock', key, 'harmless', { timeout, parentSpan }, (own, collection) =>
+      collection.unlock(key, cas, own),
     );
   }
 
@@ -322,8 +339,8 @@ export class Operations {
   ): Promise<StoredResult<number>> {
     if (options.cas) return countByRewrite(this, key, delta, options);
     const method = delta > 0 ? 'increment' : 'decrement';
-    const { value, cas, token } = await this.send('counter', key, 'never', options, (own) =>
-      this.collection.binary()[method](key, Math.abs(delta), { ...own, initial }),
+    const { value, cas, token } = await this.send('counter', key, 'never', options, (own, collection) =>
+      collection.binary()[method](key, Math.abs(delta), { ...own, initial }),
     );
     return { key, value, content: value, cas, token };
   }
@@ -334,9 +351,16 @@ export class Operations {
     bytes: Buffer,
     options: CheckedWrite,
   ): Promise<WriteResult> {
-    return this.send(method, key, 'never', options, (own) => {
-      checkSize(bytes);
-      return this.collection.binary()[method](key, bytes, own);
-    }).then((result) => written(key, result));
+    return this.send(
+      method,
+      key,
+      'never',
+      options,
+      (own, collection) => {
+        checkSize(bytes);
+        return collection.binary()[method](key, bytes, own);
+      },
+      written,
+    );
   }
 }

@@ -20,8 +20,8 @@ async function attempt(
   key: string,
   options: CheckedRead,
 ): Promise<ReadResult<Encoded>> {
-  const { cas, content } = await operations.send('get', key, 'read', options, (own) =>
-    undecoded(operations.collection).lookupIn(key, SPECS, own),
+  const { cas, content } = await operations.send('get', key, 'read', options, (own, collection) =>
+    undecoded(collection).lookupIn(key, SPECS, own),
   );
   const [expiry, flags, body] = content.map(({ value }): unknown => value);
   const expiryTime = Number(String(expiry));

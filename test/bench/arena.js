@@ -41,7 +41,7 @@ class Arena {
     const workers = [];
     try {
       for (const parameterSets of groups) {
-        const worker = fork(path.join(__dirname, 'worker.js'));
+        const worker = fork(path.join(__dirname, 'worker.js'), { execArgv: ['--expose-gc'] });
         workers.push(worker);
         // By message and not by argument, since the target holds a password.
         worker.send({ target, prefix, name, parameterSets, warmUp });
@@ -58,7 +58,7 @@ class Arena {
    * Each has a process, and so a peak, of its own. With `shared` they use one, since two processes running
    * the same code can differ by more than the few percent that some cases must tell apart.
    */
-  compare(name, parameterSets, { rounds, warmUp = 3000, shared = false }) {
+  compare(name, parameterSets, { rounds, warmUp = 1000, shared = false }) {
     const groups = shared ? [parameterSets] : parameterSets.map((parameters) => [parameters]);
     return this.withWorkers(name, groups, warmUp, async (workers) => {
       const samples = parameterSets.map(() => []);
@@ -74,6 +74,7 @@ class Arena {
         ms: median(runs.map(({ ms }) => ms)),
         requests: median(runs.map(({ requests }) => requests)),
         megabytes: runs.at(-1).megabytes,
+        results: runs.map(({ result }) => result),
       }));
     });
   }

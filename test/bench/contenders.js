@@ -1,10 +1,13 @@
 // Each takes the context and its parameters, and gives the function to time.
 const { setTimeout: sleep } = require('node:timers/promises');
 const Driver = require('couchbase-steward');
+const { connect } = require('../helpers/connect');
 
 const times = (length, make) => Array.from({ length }, (_, index) => make(index));
 const add = (value) => ({ action: 'upsert', value: value + 1 });
 const DOCUMENT = { type: 'user', name: 'a typical small document', tags: ['a', 'b'], visits: 12 };
+// With the default timeout, the plain SDK cannot finish the large cases at all.
+const PATIENT = { timeout: 600_000 };
 
 /** The loop that people write by hand. */
 async function casLoop(collection, key, waitAfter) {
@@ -49,17 +52,23 @@ module.exports = {
     return () => {};
   },
 
+  /** A burst can be shorter than the machine takes to wake up, so this gives the mean of those that fit in 200 ms. */
   burst(context, { by }) {
     const increment = INCREMENTS[by](context, `${context.prefix}counter`);
-    return () => Promise.all(times(100, increment)).then(() => {});
+    return async () => {
+      const start = performance.now();
+      let bursts = 0;
+      for (; performance.now() < start + 200; bursts++) await Promise.all(times(100, increment));
+      return { ms: (performance.now() - start) / bursts };
+    };
   },
 
-  /** 100 callers for five seconds. Calls that are still open then are waited for, but not counted as done. */
+  /** 100 callers for three seconds. Calls that are still open then are waited for, but not counted as done. */
   sustained(context, { by }) {
     const increment = INCREMENTS[by](context, `${context.prefix}counter`);
     return async () => {
       const result = { done: 0, failed: 0, latencies: [] };
-      const end = performance.now() + 5000;
+      const end = performance.now() + 3000;
       const caller = async () => {
         for (let start; (start = performance.now()) < end; result.latencies.push(performance.now() - start)) {
           await increment().then(
@@ -86,11 +95,9 @@ module.exports = {
   bulk({ collection, driver, prefix }, { kind, count, by, concurrency }) {
     const keys = times(count, (n) => `${prefix}${kind}${n}`);
     const miss = (error) => (error.name === 'DocumentNotFoundError' ? undefined : Promise.reject(error));
-    // With the default timeout, the plain SDK cannot finish the large case at all.
-    const patient = { timeout: 600_000 };
     return async () => {
       const results = await (by === 'sdk'
-        ? Promise.all(keys.map((key) => collection.get(key, patient).catch(miss)))
+        ? Promise.all(keys.map((key) => collection.get(key, PATIENT).catch(miss)))
         : driver.get(keys, { concurrency }));
       if (results.filter(Boolean).length !== (kind === 'hit' ? count : 0))
         throw new Error('wrong number of hits');
@@ -111,6 +118,40 @@ module.exports = {
       ]);
       return Promise.all([[key, user], ...claims].map((document) => collection.insert(...document)));
     });
+  },
+
+  upsertMany({ collection, driver, prefix }, { count, by }) {
+    const documents = new Map(times(count, (n) => [`${prefix}hit${n}`, DOCUMENT]));
+    return async () => {
+      if (by === 'sdk')
+        await Promise.all([...documents].map(([key, value]) => collection.upsert(key, value, PATIENT)));
+      else if ((await driver.upsertMany(documents)).errors.size) throw new Error('an upsert failed');
+    };
+  },
+
+  /** Several connections update one key under the server's lock. Gives the slowest call. */
+  async locked({ target, prefix }, { by, connections, count }) {
+    const key = `${prefix}counter`;
+    const collections = await Promise.all(times(connections, async () => (await connect(target)).collection));
+    process.on('disconnect', () => collections.forEach(({ cluster }) => cluster.close()));
+    const increments = collections.map((collection) => {
+      const driver = Driver.create(collection, { atomicLock: true, atomicRetryTimes: 5 });
+      if (by !== 'sdk') return () => driver.atomic(key, add);
+      return async () => {
+        const { content, cas } = await collection.getAndLock(key, 15, PATIENT);
+        await collection.replace(key, content + 1, { cas });
+      };
+    });
+    return async () => {
+      let slowest = 0;
+      const timed = async (increment) => {
+        const start = performance.now();
+        await increment();
+        slowest = Math.max(slowest, performance.now() - start);
+      };
+      await Promise.all(increments.map((increment) => repeated(count, () => timed(increment))()));
+      return { slowest };
+    };
   },
 
   lease({ collection, prefix }, { by, count }) {

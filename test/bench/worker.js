@@ -6,7 +6,7 @@ const contenders = require('./contenders');
 async function main({ target, prefix, name, parameterSets, warmUp }) {
   const quiet = { tracingConfig: { enableTracing: false }, metricsConfig: { enableMetrics: false } };
   const { cluster, collection } = await connect(target, parameterSets[0].quiet ? quiet : {});
-  const context = { collection, driver: Driver.create(collection), prefix };
+  const context = { collection, driver: Driver.create(collection), prefix, target };
   const runs = await Promise.all(parameterSets.map((parameters) => contenders[name](context, parameters)));
   // The same time for each, since a count of runs would leave a quick contender unoptimised.
   for (const run of runs) {
@@ -14,6 +14,8 @@ async function main({ target, prefix, name, parameterSets, warmUp }) {
   }
   process.on('disconnect', () => cluster.close());
   process.on('message', async (index) => {
+    // Nobody pays for another run's garbage.
+    globalThis.gc();
     const start = performance.now();
     const result = await runs[index]();
     process.send({ ms: performance.now() - start, megabytes: process.resourceUsage().maxRSS / 1024, result });

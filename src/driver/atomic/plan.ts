@@ -44,16 +44,21 @@ export function planFor(operations: Operations, given: unknown): Plan {
   });
 }
 
-/** Whether one read, one write and one wait between attempts serve both calls as they asked. */
+/**
+ * Whether one read and one write serve both calls as they asked. A span and a function for the waits are made anew
+ * for each call, so those of the round's first call stand for the rest.
+ */
 export function canShare(a: Plan, b: Plan): boolean {
   if (a === b) return true;
   for (const name in a.write) {
-    if (a.write[name as keyof CheckedWrite] !== b.write[name as keyof CheckedWrite]) return false;
+    const option = name as keyof CheckedWrite;
+    if (a.write[option] !== b.write[option] && option !== 'parentSpan') return false;
   }
+  const [first, second] = [a.atomicRetryInterval, b.atomicRetryInterval];
   return (
     a.atomicLock === b.atomicLock &&
     a.lockTime === b.lockTime &&
     a.timeout === b.timeout &&
-    a.atomicRetryInterval === b.atomicRetryInterval
+    (first === second || typeof first === 'function' || typeof second === 'function')
   );
 }

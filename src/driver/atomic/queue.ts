@@ -24,6 +24,8 @@ function defaultWait({ conflicts, lastConflict }: Call, roundTime: number): numb
 /** The unanswered calls on one key, served round by round until none is left. */
 class KeyQueue implements Owner, Waiting {
   lastPlace = 0;
+  /** The plan of the calls without options, made once for each round. */
+  defaultPlan?: Plan;
   readonly #calls = new Set<Call>();
   readonly deadlines = new Deadlines(this.#calls);
   #pause?: AbortController;
@@ -63,6 +65,7 @@ class KeyQueue implements Owner, Waiting {
     let window = LONGEST_WINDOW;
     for (let head = this.#head; head; head = this.#head) {
       const start = now();
+      this.defaultPlan = undefined;
       const won = await new Round(operations, this, head.plan).run(window);
       window = won ? Math.min(window * 2, LONGEST_WINDOW) : Math.max(window / 4, SHORTEST_WINDOW);
       if (this.#calls.size) this.deadlines.watch();
@@ -104,14 +107,15 @@ export class Atomic {
   run(givenKey: unknown, givenTransform: unknown, options: unknown): Promise<unknown> {
     const key = this.operations.key(givenKey);
     const transform = checkFunction('transform', givenTransform);
-    const plan = planFor(this.operations, options);
+    let queue = this.#queues.get(key);
+    const plan = (options == null && queue?.defaultPlan) || planFor(this.operations, options);
     plan.signal?.throwIfAborted();
 
-    let queue = this.#queues.get(key);
     if (!queue) {
       this.#queues.set(key, (queue = new KeyQueue(key)));
       void queue.serve(this.operations, () => this.#queues.delete(key));
     }
+    if (options == null) queue.defaultPlan = plan;
     return queue.add(transform, plan);
   }
 }

@@ -8,9 +8,9 @@ import { missIsFine, type Operations } from '../operations';
 import type { ReadResult, WriteResult } from '../types';
 import type { Call } from './call';
 import { commit } from './commit';
+import { lock, unlock } from './locking';
 import type { Plan } from './plan';
 import type { Outcome } from './transform';
-import { unlock } from './unlock';
 
 /** The queue, as a round sees it. */
 export interface Waiting {
@@ -65,7 +65,7 @@ export class Round {
   /** Gives `false` if another writer won. `window` is how many milliseconds staged calls wait for later ones. */
   async run(window: number): Promise<boolean> {
     try {
-      this.#stored = await this.#read().catch(missIsFine);
+      this.#stored = await this.#read();
     } catch (error) {
       const calls = [...this.queue.front(this.plan, this.#earlyPlace)];
       // A lock may have been taken, but no call's value was written.
@@ -101,17 +101,11 @@ export class Round {
     return this.plan.atomicLock && this.#stored !== undefined;
   }
 
-  #read(): Promise<ReadResult<Encoded>> {
+  #read(): Promise<ReadResult<Encoded> | undefined> {
     const { operations, plan } = this;
     const options = { timeout: plan.timeout, parentSpan: plan.write.parentSpan, transcoder: VERBATIM };
-    if (!plan.atomicLock) return operations.get(this.queue.key, options);
-    // A lock is a conflict, which counts against the attempts of the calls and not as a temporary error.
-    return operations
-      .using({
-        after: (error, attempts) =>
-          isHeldOff(error) ? undefined : operations.temporaryWait(error, attempts),
-      })
-      .getAndLock(this.queue.key, plan.lockTime, options);
+    if (plan.atomicLock) return lock(operations, this.queue.key, plan.lockTime, options);
+    return operations.get<Encoded>(this.queue.key, options).catch(missIsFine);
   }
 
   async #applyAll(window: number): Promise<void> {

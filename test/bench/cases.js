@@ -1,0 +1,139 @@
+// Each case gives rows of `{ work, baseline, base, ours, unit, target }`. The ratio is ours over the baseline.
+const { median } = require('./arena');
+
+const sum = (values) => values.reduce((total, value) => total + value, 0);
+const both = (parameters) => ['sdk', 'steward'].map((by) => ({ ...parameters, by }));
+const timed = (work, baseline, base, ours, target) => ({
+  work,
+  baseline,
+  base: base.ms,
+  ours: ours.ms,
+  unit: 'ms',
+  target,
+});
+
+async function manyKeys(arena, work, name, parameters, target) {
+  const sets = [...both(parameters), { ...parameters, by: 'sdk', quiet: true }];
+  const [base, ours, quiet] = await arena.compare(name, sets, { rounds: 11 });
+  return [
+    timed(work, '`Promise.all`', base, ours, target),
+    timed(work, 'the same, untraced', quiet, ours, 1.15),
+  ];
+}
+
+module.exports = {
+  async burst(arena, latency) {
+    const sets = ['mutex', 'jitter', 'steward'].map((by) => ({ by }));
+    const [mutex, jitter, ours] = (await arena.compare('burst', sets, { rounds: 5 })).map(({ results }) => ({
+      ms: median(results.map(({ ms }) => ms)),
+    }));
+    const work = '100 concurrent increments of one key';
+    return [
+      timed(work, 'a mutex', mutex, ours, latency ? 1 / 80 : undefined),
+      timed(work, 'a loop with backoff', jitter, ours),
+    ];
+  },
+
+  async sustained(arena) {
+    const measure = async (by) => {
+      const results = (await arena.together('sustained', { by }, 4)).samples.map(({ result }) => result);
+      if (results.some(({ failed }) => failed)) throw new Error(`a call by ${by} failed`);
+      const latencies = results.flatMap((result) => result.latencies).sort((a, b) => a - b);
+      return {
+        each: 3e6 / sum(results.map(({ done }) => done)),
+        p99: latencies[Math.floor(latencies.length * 0.99)],
+      };
+    };
+    const [base, ours, baseline] = [await measure('jitter'), await measure('steward'), 'a loop with backoff'];
+    return [
+      {
+        work: '400 callers on one key: time for each update',
+        baseline,
+        base: base.each,
+        ours: ours.each,
+        unit: 'µs',
+      },
+      {
+        work: '400 callers on one key: 99th percentile',
+        baseline,
+        base: base.p99,
+        ours: ours.p99,
+        unit: 'ms',
+      },
+    ];
+  },
+
+  async locked(arena) {
+    const runs = await arena.compare('locked', both({ connections: 8, count: 25 }), { rounds: 3, warmUp: 0 });
+    const [base, ours] = runs.map(({ results }) => ({ ms: median(results.map(({ slowest }) => slowest)) }));
+    return [
+      timed(
+        '8 connections under `atomicLock`: slowest call',
+        '`getAndLock`, `replace`',
+        base,
+        ours,
+        300 / base.ms,
+      ),
+    ];
+  },
+
+  async single(arena) {
+    const rows = [];
+    for (const call of ['get', 'upsert', 'atomic']) {
+      const runs = await arena.compare('single', both({ call, count: 100 }), { rounds: 15, shared: true });
+      rows.push(timed(`100 of \`${call}\`, one at a time`, 'the same SDK calls', ...runs, 1));
+    }
+    return rows;
+  },
+
+  hits: (arena) => manyKeys(arena, '`get` of 5,000 hits', 'bulk', { kind: 'hit', count: 5000 }, 0.6),
+  misses: (arena) => manyKeys(arena, '`get` of 5,000 misses', 'bulk', { kind: 'miss', count: 5000 }, 0.6),
+  upserts: (arena) => manyKeys(arena, '`upsertMany` of 5,000', 'upsertMany', { count: 5000 }, 0.7),
+
+  async huge(arena) {
+    await arena.together('seed', { count: 200_000 }, 1);
+    const sets = [...both({ kind: 'hit', count: 200_000 }), { kind: 'hit', count: 20_000, by: 'steward' }];
+    const [base, ours, tenth] = await arena.compare('bulk', sets, { rounds: 1, warmUp: 0 });
+    const [work, baseline] = ['`get` of 200,000 keys', '`Promise.all`'];
+    return [
+      timed(work, baseline, base, ours, 0.6),
+      {
+        work: `${work}: peak memory`,
+        baseline,
+        base: base.megabytes,
+        ours: ours.megabytes,
+        unit: 'MB',
+        target: 0.15,
+      },
+      timed(work, 'ten times our own 20,000', { ms: tenth.ms * 10 }, ours, 1.2),
+    ];
+  },
+
+  async lease(arena) {
+    const sets = ['sdk', 'touch', 'replace'].map((by) => ({ by, count: 50 }));
+    const [base, touch, replace] = await arena.compare('lease', sets, { rounds: 15, shared: true });
+    return [
+      timed('50 leases of 3 keys, by touch', 'inserts, then touches', base, touch, 1.55),
+      timed('50 leases of 3 keys, by replace', 'inserts, then touches', base, replace, 1),
+    ];
+  },
+
+  async unique(arena, latency) {
+    const runs = await arena.compare('unique', both({ count: 50 }), { rounds: 15, shared: true });
+    return [
+      timed('50 inserts with 2 unique fields', '3 bare inserts each', ...runs, latency ? 3.2 : undefined),
+    ];
+  },
+
+  async concurrency(arena) {
+    const [limits, work] = [[32, 128, 512, 2048], { kind: 'hit', count: 5000 }];
+    const sets = [
+      { ...work, by: 'sdk' },
+      ...limits.map((concurrency) => ({ ...work, by: 'steward', concurrency })),
+    ];
+    const [base, ...runs] = await arena.compare('bulk', sets, { rounds: 11 });
+    return limits.map((limit, at) =>
+      timed(`\`get\` of 5,000 hits at \`concurrency\` ${limit}`, '`Promise.all`', base, runs[at]),
+    );
+  },
+};

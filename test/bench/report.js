@@ -1,0 +1,39 @@
+// Puts a run's figures into the manual.
+const fs = require('node:fs/promises');
+const path = require('node:path');
+const prettier = require('prettier');
+
+const docs = path.join(__dirname, '../../docs');
+
+const round = (value) => String(value >= 100 ? Math.round(value) : Number(value.toPrecision(3)));
+const line = (cells) => `| ${cells.join(' | ')} |`;
+
+const HEADINGS = ['Work', 'Baseline', 'Its figure', 'Ours', 'Ours ÷ baseline'];
+const heading = (...more) =>
+  [[...HEADINGS, ...more], [...HEADINGS, ...more].fill('---')].map(line).join('\n');
+const cellsOf = ({ work, baseline, base, ours, unit }) => [
+  work,
+  baseline,
+  `${round(base)} ${unit}`,
+  `${round(ours)} ${unit}`,
+  round(ours / base),
+];
+
+/** `runs` holds the rows of each latency. */
+async function writeManual(machine, runs) {
+  const tables = [...runs].map(
+    ([latency, rows]) =>
+      `### With ${latency} ms of latency\n\n${heading()}\n${rows.map((row) => line(cellsOf(row))).join('\n')}`,
+  );
+  const filepath = path.join(docs, 'performance.md');
+  const text = (await fs.readFile(filepath, 'utf8')).replace(
+    /(<!-- figures -->)[^]*(<!-- \/figures -->)/,
+    (_, start, end) => [start, `Measured on ${machine}.`, ...tables, end].join('\n\n'),
+  );
+  await fs.writeFile(
+    filepath,
+    await prettier.format(text, { ...(await prettier.resolveConfig(filepath)), filepath }),
+  );
+}
+
+module.exports = { cellsOf, heading, line, round, writeManual };
