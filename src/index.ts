@@ -12,6 +12,7 @@ export { CouchbaseStore } from './landlord/couchbase-store';
 export { AmbiguousWriteError, ContentionError, MultiError, StewardError } from './core/errors';
 export { CancelledError, CollisionError, ConfirmedError, ExpiredError, StoreError } from './landlord/errors';
 export { DesignDocumentExistsError } from './compat/manager';
+export { sdk2Bucket } from './compat/sdk2-bucket';
 export { N1qlQuery } from './compat/n1ql-query';
 export { ViewQuery } from './compat/view-query';
 export { errors } from './core/codes';
@@ -20,6 +21,7 @@ export type { DocumentFragment, LookupInBuilder, MutateInBuilder, PathOptions } 
 export type { GetMultiOptions, GetMultiResult, Service, TranscoderDocument } from './compat/driver';
 export type { BucketManager, DesignDocument, ViewSource } from './compat/manager';
 export type { Query, QueryMeta, QueryParameters } from './compat/query';
+export type { Sdk2Bucket } from './compat/sdk2-bucket';
 export type { StructureOptions } from './compat/structures';
 export type { LookupInResult, MutateInOptions, MutateInResult, PathResult } from './compat/subdocument';
 export type { Callback, CallbackError, Trailing } from './core/bridge';
@@ -28,6 +30,7 @@ export type { ResultEvent, RetryEvent, RetryHook } from './core/hooks';
 export type { Interval } from './core/retry';
 export type { Cas } from './core/sdk-internals';
 export type { KeyValueDriver } from './driver/driver';
+export type { BucketFace, Target } from './driver/target';
 export type {
   AtomicOptions,
   AtomicResult,

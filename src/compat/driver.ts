@@ -1,6 +1,4 @@
 import type {
-  Bucket,
-  Collection,
   DiagnosticsResult,
   LookupInSpec,
   MutateInSpec,
@@ -13,9 +11,10 @@ import { checkArray, checkFunction, checkOptions, oneOf, optional } from '../cor
 import { isMiss } from '../core/classify';
 import { type CodedError } from '../core/errors';
 import { seeThroughProxies } from '../core/proxies';
-import { clusterOf, transcoderOf } from '../core/sdk-internals';
+import { bucketOf, clusterOf } from '../core/sdk-internals';
 import { checkKeys, eachKey } from '../driver/many';
 import { type Operations } from '../driver/operations';
+import { type BucketFace, type Target } from '../driver/target';
 import type {
   DriverOptions,
   GetOptions,
@@ -71,7 +70,13 @@ export class Driver extends StructureDriver {
   }
 
   /** Wraps a collection, or a bucket's default collection. */
-  static create(this: void, target: Collection | Bucket, options?: DriverOptions): Driver {
+  static create<Face extends BucketFace>(
+    this: void,
+    target: Face,
+    options?: DriverOptions,
+  ): Driver & { bucket: Face };
+  static create(this: void, target: Target, options?: DriverOptions): Driver;
+  static create(this: void, target: Target, options?: DriverOptions): Driver {
     return new Driver(target, options);
   }
 
@@ -157,7 +162,7 @@ export class Driver extends StructureDriver {
 
   /** Flush and design documents. */
   manager(): BucketManager {
-    return new BucketManager(this.bucket, clusterOf(this.collection));
+    return new BucketManager(bucketOf(this.collection), clusterOf(this.collection));
   }
 
   /** Gives SDK 4's report on reaching these services. Default: the SDK's choice. */
@@ -203,7 +208,7 @@ export class Driver extends StructureDriver {
     return bridge([callback], () => {
       const encode = optional('encoder', encoder, checkFunction);
       const decode = optional('decoder', decoder, checkFunction);
-      const fallback = this.operations.defaults.transcoder ?? transcoderOf(this.collection);
+      const fallback = this.operations.defaultTranscoder;
       const combined: Transcoder = {
         encode(value) {
           if (!encode) return fallback.encode(value);
@@ -213,7 +218,7 @@ export class Driver extends StructureDriver {
         decode: (value, flags): unknown =>
           decode ? decode({ value, flags }) : fallback.decode(value, flags),
       };
-      this.operations.transcoder = encode || decode ? combined : fallback;
+      this.operations.transcoder = encode || decode ? combined : undefined;
       return Promise.resolve();
     });
   }

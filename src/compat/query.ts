@@ -1,8 +1,8 @@
 import type { QueryMetaData, QueryOptions } from 'couchbase';
 import { checkString, isRecord, outOfRange, wrongType } from '../core/checks';
-import { withCode } from '../core/legacy-codes';
+import { withCode, withServerText } from '../core/legacy-codes';
 import { log } from '../core/log';
-import { clusterOf } from '../core/sdk-internals';
+import { bucketOf, clusterOf } from '../core/sdk-internals';
 import { KeyValueDriver } from '../driver/driver';
 import { plainJson } from './json';
 import { pathSegment } from './manager';
@@ -77,7 +77,7 @@ async function runView(driver: KeyValueDriver, query: ViewQuery): Promise<QueryR
       ),
   ) as Record<string, string>;
 
-  const { rows, meta } = await driver.bucket.viewQuery<unknown, unknown>(
+  const { rows, meta } = await bucketOf(driver.collection).viewQuery<unknown, unknown>(
     pathSegment('ddoc', query.ddoc),
     pathSegment('name', query.name),
     { raw, keys },
@@ -89,7 +89,7 @@ async function runView(driver: KeyValueDriver, query: ViewQuery): Promise<QueryR
   }));
   if (includeDocs && includeDocs !== 'false') {
     // Views index the default collection, whichever one the driver wraps.
-    const reader = new KeyValueDriver(driver.bucket, driver.config);
+    const reader = new KeyValueDriver(bucketOf(driver.collection), driver.config);
     const found = await reader.get(
       results.flatMap(({ id }) => id ?? []),
       { transcoder: driver.operations.transcoder },
@@ -112,7 +112,7 @@ export async function runQuery(
     if (query instanceof N1qlQuery) return await runStatement(driver, query, parameters);
     if (typeof query === 'string') return await runStatement(driver, new N1qlQuery(query), parameters);
   } catch (error) {
-    throw withCode(error, 'query');
+    throw withServerText(withCode(error, 'query'));
   }
   throw wrongType('query', 'a SQL++ string, or a N1qlQuery or ViewQuery from couchbase-steward', query);
 }

@@ -1,4 +1,5 @@
 import { checkArray, checkBoolean, checkOptions, checkWhole, oneOf } from '../core/checks';
+import { toJson } from './json';
 
 const Update = Object.freeze({ BEFORE: 1, NONE: 2, AFTER: 3 } as const);
 const Order = Object.freeze({ ASCENDING: 1, DESCENDING: 2 } as const);
@@ -38,7 +39,12 @@ export class ViewQuery {
 
   /** Sets parameters by their names on the wire. Values are sent as text. */
   custom(parameters: Record<string, unknown>): this {
-    return this.#set(() => checkOptions(parameters, 'parameters'));
+    return this.#set(() => {
+      const checked = checkOptions(parameters, 'parameters');
+      // Left out, these would select every row.
+      for (const name of ['key', 'keys']) if (name in checked) toJson(name, checked[name]);
+      return checked;
+    });
   }
 
   /** When the index is updated. Default: the server's, which is after the query. */
@@ -84,14 +90,16 @@ export class ViewQuery {
     return this.#set(() => ({ group_level: checkRows('group_level', level) }));
   }
 
-  /** Only the rows with this key. */
+  /** Only the rows with this key. `undefined` is an error, since no filter would select every row. */
   key(key: unknown): this {
-    return this.#set(() => ({ key: JSON.stringify(key) }));
+    return this.#set(() => ({ key: toJson('key', key) }));
   }
 
   /** Only the rows with these keys. */
   keys(keys: readonly unknown[]): this {
-    return this.#set(() => ({ keys: [...checkArray('keys', keys)] }));
+    return this.#set(() => ({
+      keys: [...checkArray('keys', keys)].map((key) => (toJson('each of keys', key), key)),
+    }));
   }
 
   /** Only the rows between two keys. An end that is `undefined` is open; the last is included by default. */

@@ -10,7 +10,12 @@ interface ErrorFields {
   /** Set on native errors that the SDK has no class for. */
   ctxtype?: unknown;
   context?: { retry_reasons?: unknown };
-  cause?: { retry_reasons?: unknown; first_error_code?: unknown };
+  cause?: {
+    retry_reasons?: unknown;
+    first_error_code?: unknown;
+    first_error_message?: unknown;
+    http_body?: unknown;
+  };
   orphans?: unknown[];
 }
 

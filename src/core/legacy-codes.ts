@@ -1,4 +1,4 @@
-/** Gives SDK 4's errors the numeric codes that SDK 2 had for them. */
+/** Gives SDK 4's errors the numeric codes and the words that SDK 2 had for them. */
 import { CasMismatchError, DocumentNotFoundError } from 'couchbase';
 import { fields, isLocked, isMismatch, isStillLocked, isTemporary, isTimeout } from './classify';
 import { errors } from './codes';
@@ -12,6 +12,7 @@ const CODES = new Map<unknown, number>(
     BucketNotFoundError: errors.bucketNotFound,
     CasMismatchError: errors.keyAlreadyExists,
     DeltaInvalidError: errors.deltaBadVal,
+    DesignDocumentNotFoundError: errors.keyNotFound,
     DocumentExistsError: errors.keyAlreadyExists,
     DocumentNotFoundError: errors.keyNotFound,
     DocumentNotJsonError: errors.subdocDocumentNotJson,
@@ -55,6 +56,15 @@ export function withCode<E>(error: E, operation: string, isRepeatable = true): E
 }
 
 /** What the server would answer to a stale CAS, for when a read has already shown it. */
-export const mismatch = (): Error => withCode(new CasMismatchError(), 'replace');
+export const mismatch = (operation = 'replace'): Error => withCode(new CasMismatchError(), operation);
 
 export const notFound = (): Error => withCode(new DocumentNotFoundError(), 'get');
+
+/** SDK 4's message names only the kind of a query's failure. Programs for SDK 2 look for the server's own words. */
+export function withServerText<E>(error: E): E {
+  const { cause, message } = fields(error);
+  const text = cause?.first_error_message || cause?.http_body;
+  if (typeof text === 'string' && text)
+    fields(error).message = `${String(message)}: ${text.trim().slice(0, 1000)}`;
+  return error;
+}

@@ -44,18 +44,29 @@ export function atomicSettings(options: Options, base: Settings): Settings {
   };
 }
 
+const DEFAULTS: DriverConfig = {
+  ...ATOMIC_DEFAULTS,
+  retryTemporaryErrors: false,
+  tempRetryTimes: 5,
+  tempRetryInterval: 50,
+  missing: true,
+  concurrency: 512,
+};
+
 /** Unknown keys stay on the copy, because ODMs pass their whole configuration and read it back. */
-export function driverConfig(given: unknown): DriverConfig {
+export function driverConfig(given: unknown, base = DEFAULTS): DriverConfig {
   const options = checkOptions(given);
   return {
     ...options,
-    ...atomicSettings(options, ATOMIC_DEFAULTS),
+    ...atomicSettings(options, base),
     retryTemporaryErrors:
-      optional('retryTemporaryErrors', options.retryTemporaryErrors, checkBoolean) ?? false,
-    tempRetryTimes: optional('tempRetryTimes', options.tempRetryTimes, checkCount) ?? 5,
-    tempRetryInterval: optional('tempRetryInterval', options.tempRetryInterval, checkInterval) ?? 50,
-    onRetry: optional('onRetry', options.onRetry, checkFunction),
-    missing: optional('missing', options.missing, checkBoolean) ?? true,
-    concurrency: optional('concurrency', options.concurrency, checkCount) ?? 512,
+      optional('retryTemporaryErrors', options.retryTemporaryErrors, checkBoolean) ??
+      base.retryTemporaryErrors,
+    tempRetryTimes: optional('tempRetryTimes', options.tempRetryTimes, checkCount) ?? base.tempRetryTimes,
+    tempRetryInterval:
+      optional('tempRetryInterval', options.tempRetryInterval, checkInterval) ?? base.tempRetryInterval,
+    onRetry: optional('onRetry', options.onRetry, checkFunction) ?? base.onRetry,
+    missing: optional('missing', options.missing, checkBoolean) ?? base.missing,
+    concurrency: optional('concurrency', options.concurrency, checkCount) ?? base.concurrency,
   };
 }

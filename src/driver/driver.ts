@@ -7,9 +7,7 @@ import {
   checkFunction,
   checkOptions,
   checkWhole,
-  hasMethods,
   optional,
-  wrongType,
 } from '../core/checks';
 import {
   isError,
@@ -22,15 +20,15 @@ import {
 } from '../core/classify';
 import { type ClassifiedError } from '../core/errors';
 import { lockTimeOf, refuseGuard } from '../core/options';
-import { anchor, seeThroughProxies } from '../core/proxies';
-import { bucketOf } from '../core/sdk-internals';
+import { anchor, seeThroughProxies, unproxied } from '../core/proxies';
 import { Atomic } from './atomic/queue';
 import { OPERATIONS, storing } from './atomic/transform';
 import { driverConfig } from './config';
-import { MAYBE, oneOrMany } from './hits';
-import { checkKeys, eachKey, storeEach, writeEach } from './many';
+import { oneOrMany } from './hits';
+import { checkKeys, eachKey, storeEach, touchEach, writeEach } from './many';
 import { missIsFine, Operations, type StoreOperation } from './operations';
 import { serverVersion } from './server-version';
+import { DRIVER, resolveTarget, type Target } from './target';
 import type {
   AtomicOptions,
   AtomicResult,
@@ -61,11 +59,6 @@ import type {
   WriteOptions,
   WriteResult,
 } from './types';
-
-/** Whether this is an SDK 4 `Collection` or `Bucket`, from any copy of the SDK. */
-export const isTarget = (target: unknown): target is Collection | Bucket =>
-  hasMethods(target, 'defaultCollection') ||
-  hasMethods(target, 'binary', 'get', 'insert', 'replace', 'remove');
 
 /** The key-value half of `Driver`. Each method gives a promise, or takes a Node-style callback last. */
 export class KeyValueDriver {
@@ -116,27 +109,20 @@ export class KeyValueDriver {
   readonly OPERATIONS = OPERATIONS;
   /** The collection that key-value calls go to. */
   readonly collection: Collection;
-  /** The bucket that holds `collection`. */
+  /** The SDK's bucket that holds `collection`, or the `sdk2Bucket` that this driver was made from. */
   readonly bucket: Bucket;
   /** A copy of the options, with the defaults filled in. */
   readonly config: DriverConfig;
   readonly #operations: Operations;
   readonly #atomic: Atomic;
 
-  /** Wraps a collection, or a bucket's default collection. */
-  constructor(target: Collection | Bucket, options?: DriverOptions) {
-    if (!isTarget(target)) {
-      throw wrongType(
-        'target',
-        'a Collection or Bucket of Couchbase SDK 4, such as cluster.bucket(name)',
-        target,
-      );
-    }
-    const isBucket = 'defaultCollection' in target;
-    this.collection = isBucket ? target.defaultCollection() : target;
-    this.bucket = isBucket ? target : bucketOf(target);
-    this.config = driverConfig(options);
-    this.#operations = new Operations(this.collection, this.config);
+  /** Wraps a collection, or a bucket's default collection. Another driver's options are the defaults for these. */
+  constructor(target: Target, options?: DriverOptions) {
+    const { collection, bucket, base } = resolveTarget(target);
+    this.collection = collection;
+    this.bucket = bucket;
+    this.config = driverConfig(options, base?.config);
+    this.#operations = Operations.create(collection, this.config, base?.operations);
     this.#atomic = new Atomic(this.#operations);
     anchor(this);
   }
@@ -144,6 +130,11 @@ export class KeyValueDriver {
   /** @internal What the layers on top of a driver send their requests through. */
   get operations(): Operations {
     return this.#operations;
+  }
+
+  /** @internal */
+  [DRIVER](): this {
+    return this;
   }
 
   #key(key: unknown): string {
@@ -238,13 +229,10 @@ export class KeyValueDriver {
     ...rest: Trailing<LockOptions, Callback<ReadResult<T> | undefined>>
   ): void;
   getAndLock(...args: unknown[]): unknown {
-    return bridge(
-      args,
-      (key, options) =>
-        this.#operations
-          .getAndLock(this.#key(key), lockTimeOf(options), this.#operations.requestOptions(options))
-          .catch(missIsFine),
-      MAYBE,
+    return bridge(args, (key, options) =>
+      this.#operations
+        .getAndLock(this.#key(key), lockTimeOf(options), this.#operations.requestOptions(options))
+        .catch(missIsFine),
     );
   }
 
@@ -370,29 +358,27 @@ export class KeyValueDriver {
   }
 
   /** Sets each key's expiry. One key's failure never rejects; it is in `errors`. */
-  touchMany(keys: Keys, expiry: Expiry, options?: PerKey<GuardOptions>): Promise<ManyResult<WriteResult>>;
   touchMany(
     keys: Keys,
-    expiry: Expiry,
+    expiry: Expiry | Documents<Expiry>,
+    options?: PerKey<GuardOptions>,
+  ): Promise<ManyResult<WriteResult>>;
+  touchMany(
+    keys: Keys,
+    expiry: Expiry | Documents<Expiry>,
     ...rest: Trailing<PerKey<GuardOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   touchMany(...args: unknown[]): unknown {
-    return bridge(args, (keys, expiry, options) => {
-      const seconds = checkExpiry('expiry', expiry);
-      return writeEach(this.#operations, checkKeys(this.#operations, keys), options, (each, key, own) =>
-        each.touch(key, seconds, own),
-      );
-    });
+    return bridge(args, (keys, expiry, options) =>
+      touchEach(this.#operations, checkKeys(this.#operations, keys), expiry, options),
+    );
   }
 
   /** Creates each document. A taken key is in `errors`, with code 12. */
+  insertMany(documents: Documents, options?: PerKey<InsertOptions>): Promise<ManyResult<WriteResult>>;
   insertMany(
     documents: Documents,
-    options?: InsertOptions & ManyOptions<WriteResult>,
-  ): Promise<ManyResult<WriteResult>>;
-  insertMany(
-    documents: Documents,
-    ...rest: Trailing<InsertOptions & ManyOptions<WriteResult>, Callback<ManyResult<WriteResult>>>
+    ...rest: Trailing<PerKey<InsertOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   insertMany(...args: unknown[]): unknown {
     return bridge(args, (documents, options) => storeEach(this.#operations, 'insert', documents, options));
@@ -462,4 +448,9 @@ export class KeyValueDriver {
       );
     });
   }
+}
+
+/** A driver as it is, and a new one for any other target. */
+export function driverFor(target: Target, options?: DriverOptions): KeyValueDriver {
+  return target instanceof KeyValueDriver ? unproxied(target) : new KeyValueDriver(target, options);
 }

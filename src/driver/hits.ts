@@ -13,9 +13,6 @@ interface Hits<T> {
 
 const isBlank = (key: unknown): boolean => key == null || key === '';
 
-/** On a miss the callback gets no arguments, as it did from couchbase-driver. */
-export const MAYBE: Shape<unknown> = { callback: (result) => (result === undefined ? [] : [null, result]) };
-
 const HITS: Shape<Hits<unknown>> = {
   promise: ({ error, results }) => (error ? Promise.reject(error) : results),
   callback: ({ error, results, misses }) => (misses ? [error, results, misses] : [error, results]),
@@ -44,7 +41,7 @@ export function oneOrMany<T>(
   if (!isKeyList(args[0])) {
     const single = (key: unknown, options: unknown): Promise<T | undefined> =>
       isBlank(key) ? Promise.resolve(undefined) : one(key, options).catch(missIsFine);
-    return bridge(args, single, MAYBE);
+    return bridge(args, single);
   }
   const multiple = async (given: unknown, options: unknown): Promise<Hits<T>> => {
     const keys = [...(given as Iterable<unknown>)];

@@ -3,6 +3,7 @@ import {
   checkCas,
   checkCount,
   checkEntries,
+  checkExpiry,
   checkFunction,
   checkKeyList,
   checkOptions,
@@ -98,24 +99,35 @@ export async function eachKey<T extends object>(
   return many;
 }
 
-/** Tells an object of CAS values by key from a CAS itself. */
+/** Tells an object of values by key from a CAS, which is an object too. */
 export const isByKey = (cas: unknown): cas is Options => isRecord(cas) && !hasMethods(cas, 'toJSON');
+
+/** The checked values of an option that is given as an object or a `Map` by key; `undefined` if it is not. */
+function valuesByKey<T>(
+  name: string,
+  given: unknown,
+  check: (name: string, value: unknown) => T,
+): Map<string, T | undefined> | undefined {
+  if (!isMap(given) && !isByKey(given)) return undefined;
+  return new Map(
+    checkEntries(name, given).map(([key, each]) => [
+      String(key),
+      optional(`${name} of ${JSON.stringify(String(key))}`, each, check),
+    ]),
+  );
+}
 
 /** Each key's checked CAS, from a `cas` option that is given by key, or bare for a lone key. */
 export function casByKey(keys: string[], cas: unknown): Map<string, string | undefined> {
   if (cas == null) return new Map();
-  if (isMap(cas) || isByKey(cas)) {
-    const entries = checkEntries('cas', cas).map(([key, each]) => [String(key), each] as const);
-    return new Map(
-      entries.map(([key, each]) => [key, optional(`cas of ${JSON.stringify(key)}`, each, checkCas)]),
-    );
-  }
+  const byKey = valuesByKey('cas', cas, checkCas);
+  if (byKey) return byKey;
   const token = checkCas('cas', cas);
   if (keys.length > 1) throw wrongType('cas', 'an object or a Map by key when there are several keys', token);
   return new Map(keys.map((key) => [key, token]));
 }
 
-/** Like `eachKey`, with checked write options that hold each key's own CAS. */
+/** Like `eachKey`, with checked write options that hold each key's own CAS and expiry. */
 export function writeEach<T extends object>(
   operations: Operations,
   keys: string[],
@@ -123,10 +135,32 @@ export function writeEach<T extends object>(
   work: (operations: Operations, key: string, options: CheckedWrite) => Promise<T>,
 ): Promise<ManyResult<T>> {
   const options = checkOptions(given);
-  const shared = operations.writeOptions({ ...options, cas: undefined });
+  const expiries = valuesByKey('expiry', options.expiry, checkExpiry);
+  const shared = operations.writeOptions({
+    ...options,
+    cas: undefined,
+    expiry: expiries ? undefined : options.expiry,
+  });
   const guards = casByKey(keys, options.cas);
-  return eachKey(operations, keys, options, 'write', (each, key) =>
-    work(each, key, { ...shared, cas: guards.get(key) }),
+  const optionsOf = (key: string): CheckedWrite =>
+    expiries || guards.size
+      ? { ...shared, cas: guards.get(key), expiry: expiries ? expiries.get(key) : shared.expiry }
+      : shared;
+  return eachKey(operations, keys, options, 'write', (each, key) => work(each, key, optionsOf(key)));
+}
+
+/** A touch without an expiry would make the document permanent, so each key must have one. */
+export function touchEach(
+  operations: Operations,
+  keys: string[],
+  expiry: unknown,
+  given: unknown,
+): Promise<ManyResult<WriteResult>> {
+  const expiries = valuesByKey('expiry', expiry, checkExpiry);
+  if (!expiries) checkExpiry('expiry', expiry);
+  for (const key of expiries ? keys : []) checkExpiry(`expiry of ${JSON.stringify(key)}`, expiries?.get(key));
+  return writeEach(operations, keys, { ...checkOptions(given), expiry }, (each, key, own) =>
+    each.touch(key, own.expiry as number, own),
   );
 }
 

@@ -52,7 +52,9 @@ const written = (key: string, { cas, token }: MutationResult): WriteResult => ({
 
 /** What all variants of one driver's requests have in common. */
 interface Shared {
-  transcoder: Transcoder;
+  transcoder?: Transcoder;
+  /** Asked each time, because the driver that this one was made from can change its own. */
+  readonly defaultTranscoder: () => Transcoder;
   readonly defaults: CheckedWrite;
   readonly maxKeyBytes: number;
   readonly persistence: Persistence;
@@ -66,17 +68,6 @@ interface Variant {
   onRetry?: RetryHook;
 }
 
-function share(collection: Collection, config: DriverConfig): Shared {
-  const defaults = requestDefaults({ ...config });
-  return {
-    transcoder: defaults.transcoder ?? transcoderOf(collection),
-    defaults,
-    maxKeyBytes: isDefaultCollection(collection) ? 250 : 246,
-    persistence: new Persistence(collection),
-    unobserved: unobserved(collection),
-  };
-}
-
 /**
  * One collection's key-value requests, for everything else to build on. They take checked input,
  * give plain results, and reject on a miss.
@@ -85,22 +76,46 @@ export class Operations {
   readonly #shared: Shared;
   readonly #variant: Variant;
 
-  constructor(
+  /** `base` belongs to the driver that this one is made from, and supplies what `config` leaves open. */
+  static create(collection: Collection, config: DriverConfig, base?: Operations): Operations {
+    const defaults = requestDefaults({ ...config }, base?.defaults);
+    if (base && config.timeout == null) {
+      // An `sdk2Bucket` can change its timeout later, and this driver then follows.
+      delete defaults.timeout;
+      Object.setPrototypeOf(defaults, base.defaults);
+    }
+    const own = defaults.transcoder ?? (base ? undefined : transcoderOf(collection));
+    const shared: Shared = {
+      defaultTranscoder: () => own ?? (base as Operations).transcoder,
+      defaults,
+      maxKeyBytes: isDefaultCollection(collection) ? 250 : 246,
+      persistence: new Persistence(collection),
+      unobserved: unobserved(collection),
+    };
+    return new Operations(collection, config, shared, { onRetry: config.onRetry });
+  }
+
+  private constructor(
     readonly collection: Collection,
     readonly config: DriverConfig,
-    shared = share(collection, config),
-    variant: Variant = { onRetry: config.onRetry },
+    shared: Shared,
+    variant: Variant,
   ) {
     this.#shared = shared;
     this.#variant = variant;
   }
 
   get transcoder(): Transcoder {
-    return this.#shared.transcoder;
+    return this.#shared.transcoder ?? this.defaultTranscoder;
   }
 
-  set transcoder(transcoder: Transcoder) {
+  set transcoder(transcoder: Transcoder | undefined) {
     this.#shared.transcoder = transcoder;
+  }
+
+  /** The transcoder when `setTranscoder` has set none. */
+  get defaultTranscoder(): Transcoder {
+    return this.#shared.defaultTranscoder();
   }
 
   /** The driver's timeout and durability, for the calls that give none. */

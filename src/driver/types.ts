@@ -135,9 +135,12 @@ export interface MissingOption {
   missing?: boolean | undefined;
 }
 
-/** The options of a multi-key write: `cas` is given by key, and keys without one are unguarded. */
-export type PerKey<Options> = Omit<Options, 'cas'> &
-  ManyOptions<WriteResult> & { cas?: Documents<CasInput | null | undefined> | CasInput | null | undefined };
+/** The options of a multi-key write. `cas` is given by key and `expiry` may be; a key that is left out has none. */
+export type PerKey<Options> = {
+  [Name in keyof Options]: Name extends 'cas' | 'expiry'
+    ? Options[Name] | Documents<Options[Name]>
+    : Options[Name];
+} & ManyOptions<WriteResult>;
 
 export interface AtomicOptions extends AtomicSettings, WriteOptions {
   /** Options for the write. They outrank the same options on the call. */

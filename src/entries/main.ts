@@ -11,6 +11,7 @@ declare namespace Driver {
   export type AtomicOptions = api.AtomicOptions;
   export type AtomicResult<T> = api.AtomicResult<T>;
   export type AtomicSettings = api.AtomicSettings;
+  export type BucketFace = api.BucketFace;
   export type BucketManager = api.BucketManager;
   export type Callback<T> = api.Callback<T>;
   export type CallbackError = api.CallbackError;
@@ -83,6 +84,7 @@ declare namespace Driver {
   export type ResultEvent<T = unknown> = api.ResultEvent<T>;
   export type RetryEvent = api.RetryEvent;
   export type RetryHook = api.RetryHook;
+  export type Sdk2Bucket = api.Sdk2Bucket;
   export type Service = api.Service;
   export type StepOptions = api.StepOptions;
   export type StewardError = api.StewardError;
@@ -93,6 +95,7 @@ declare namespace Driver {
   export type StoredResult<T> = api.StoredResult<T>;
   export type StoringTransform<T> = api.StoringTransform<T>;
   export type StructureOptions = api.StructureOptions;
+  export type Target = api.Target;
   export type TouchResult = api.TouchResult;
   export type Trailing<Options, Fn> = api.Trailing<Options, Fn>;
   export type TranscoderDocument = api.TranscoderDocument;

@@ -1,4 +1,4 @@
-import type { Bucket, Collection } from 'couchbase';
+import type { Bucket } from 'couchbase';
 import { bridge } from '../core/bridge';
 import {
   checkBoolean,
@@ -12,12 +12,14 @@ import {
   wrongType,
 } from '../core/checks';
 import { isTaken, mayHaveApplied } from '../core/classify';
+import { notFound } from '../core/legacy-codes';
 import { requestDefaults, type CheckedWrite } from '../core/options';
-import { anchor, seeThroughProxies, unproxied } from '../core/proxies';
+import { anchor, seeThroughProxies } from '../core/proxies';
 import { digitsOf } from '../core/sdk-internals';
-import { KeyValueDriver } from '../driver/driver';
+import { driverFor } from '../driver/driver';
 import { checkKeys, storeEach, writeEach } from '../driver/many';
 import { type Operations } from '../driver/operations';
+import { type Target } from '../driver/target';
 import type { DriverOptions, DurabilityOptions, Key, ManyResult, WriteResult } from '../driver/types';
 import { CouchbaseOwnership, toSeconds } from './couchbase-ownership';
 import { checkTtl } from './lease';
@@ -51,7 +53,7 @@ export interface StoreSettings
 
 export interface CouchbaseStoreOptions extends StoreSettings {
   /** Where the documents go. A bucket stands for its default collection. */
-  bucket: KeyValueDriver | Collection | Bucket;
+  bucket: Target;
 }
 
 const keyList = (keys: unknown): string[] => [...checkKeyList('keys', keys)] as string[];
@@ -67,6 +69,8 @@ export class CouchbaseStore implements Store {
     seeThroughProxies(this);
   }
 
+  /** The SDK's bucket, or the `sdk2Bucket` that the store was made from. */
+  readonly bucket: Bucket;
   /** The guarded steps that leases use. */
   readonly ownership: Ownership;
   /** @internal */
@@ -78,7 +82,8 @@ export class CouchbaseStore implements Store {
     if (typeof options !== 'object' || !options)
       throw wrongType('options', 'an object with a bucket', options);
     const { bucket } = options;
-    const driver = bucket instanceof KeyValueDriver ? unproxied(bucket) : new KeyValueDriver(bucket, options);
+    const driver = driverFor(bucket, options);
+    this.bucket = driver.bucket;
     this.operations = driver.operations.reportingTo(optional('onRetry', options.onRetry, checkFunction));
     const write = requestDefaults({ ...options }, this.operations.defaults);
     const concurrency = optional('concurrency', options.concurrency, checkCount) ?? driver.config.concurrency;
@@ -114,7 +119,7 @@ export class CouchbaseStore implements Store {
       const outcome = (key: string): InsertResult => {
         if (results.has(key)) return { success: true, isCollision: false, etag: etagOf(results.get(key)) };
         const err = errors.get(key);
-        if (isTaken(err)) return { success: false, isCollision: true };
+        if (isTaken(err)) return { success: false, isCollision: true, err };
         return { success: false, isCollision: false, err, isUnsure: mayHaveApplied(err) };
       };
       return new Map([...values.keys()].map((key) => [key, outcome(String(key))]));
@@ -133,7 +138,7 @@ export class CouchbaseStore implements Store {
         if (results.has(key)) return { success: true, isMissing: false, etag: etagOf(results.get(key)) };
         return errors.has(key)
           ? { success: false, isMissing: false, err: errors.get(key) }
-          : { success: false, isMissing: true };
+          : { success: false, isMissing: true, err: notFound() };
       };
       return new Map(keys.map((key) => [key, outcome(String(key))]));
     });

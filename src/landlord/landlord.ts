@@ -1,4 +1,4 @@
-import type { Bucket, Collection } from 'couchbase';
+import type { Bucket } from 'couchbase';
 import { bridge, type Callback, type Trailing } from '../core/bridge';
 import {
   checkDuration,
@@ -20,7 +20,7 @@ import { backoff, retry } from '../core/retry';
 import { slipsOf } from '../core/slips';
 import { STANDARD } from '../core/transcoder';
 import { countdown } from '../core/waiting';
-import { isTarget, type KeyValueDriver } from '../driver/driver';
+import { isSdkTarget, type Target } from '../driver/target';
 import type { Documents, Key, Keys } from '../driver/types';
 import { CouchbaseStore, type StoreSettings } from './couchbase-store';
 import { CollisionError, errors } from './errors';
@@ -34,7 +34,7 @@ import { LOCK_POLL } from './turns';
 
 export interface LandlordOptions extends StoreSettings {
   /** A store. A `Driver`, `Collection` or `Bucket` is wrapped in a `CouchbaseStore` with the settings beside it. */
-  store: Store | KeyValueDriver | Collection | Bucket;
+  store: Store | Target;
   /** Milliseconds for which keys are reserved; 0 for no limit. Couchbase rounds up to seconds. Default: 5,000. */
   ttl?: number | undefined;
 }
@@ -86,12 +86,17 @@ export class Landlord {
     const onRetry = optional('onRetry', options.onRetry, checkFunction);
     this.#step = onRetry ? { onRetry } : {};
     // A driver or an SDK 2 bucket has insert, touch and remove too, with other meanings.
-    const isCouchbase = isTarget(store) || hasMethods(store, 'getAndLock');
+    const isCouchbase = isSdkTarget(store) || hasMethods(store, 'getAndLock');
     this.store = isCouchbase
-      ? new CouchbaseStore({ ...options, onRetry: undefined, bucket: store as Bucket })
+      ? new CouchbaseStore({ ...options, onRetry: undefined, bucket: store as Target })
       : (store as Store);
     this.#store = adaptStore(this.store);
     anchor(this);
+  }
+
+  /** The bucket of a Couchbase store. */
+  get bucket(): Bucket | undefined {
+    return this.store instanceof CouchbaseStore ? this.store.bucket : undefined;
   }
 
   /**

@@ -11,25 +11,28 @@ type Method<T> = (...args: unknown[]) => Promise<T>;
 
 function asyncMethod<T>(store: Record<string, unknown>, name: string): Method<T> {
   const asyncName = `${name}Async`;
-  const own = store[asyncName];
-  if (own !== undefined) {
-    checkFunction(`store.${asyncName}`, own);
-    return async (...args) => (store[asyncName] as Method<T>)(...args);
-  }
-  checkFunction(`store.${name}`, store[name]);
   const promisified: Method<T> = (...args) =>
     new Promise((resolve, reject) => {
       (store[name] as Method<T>)(...args, (error: unknown, result: T) =>
         error ? reject(error) : resolve(result),
       )?.catch?.(reject);
     });
-  // landlord's manual promises that stores gain the missing forms. A frozen store simply does not.
-  Reflect.defineProperty(store, asyncName, { value: promisified, writable: true, configurable: true });
-  return promisified;
+  if (store[asyncName] !== undefined) {
+    checkFunction(`store.${asyncName}`, store[asyncName]);
+  } else {
+    checkFunction(`store.${name}`, store[name]);
+    // landlord's manual promises that stores gain the missing forms. A frozen store simply does not.
+    Reflect.defineProperty(store, asyncName, { value: promisified, writable: true, configurable: true });
+  }
+  // Looked up for each call, since the method may be assigned or stubbed later.
+  return async (...args) => ((store[asyncName] ?? promisified) as Method<T>).apply(store, args);
 }
 
 /** Without versions, the lease's clock is the only sign that a key is still its own. */
-function ownershipByClock(touch: Method<Map<string, TouchResult>>, remove: Method<RemoveResult>): Ownership {
+function ownershipByClock(
+  touch: Method<Map<string, TouchResult>>,
+  remove: Method<RemoveResult | undefined>,
+): Ownership {
   const live = (claims: ReadonlyMap<string, Claim>): string[] =>
     [...claims].filter(([, claim]) => claim.timeLeft() > 0).map(([key]) => key);
   return {
@@ -40,9 +43,9 @@ function ownershipByClock(touch: Method<Map<string, TouchResult>>, remove: Metho
     },
     async remove(claims) {
       const keys = live(claims);
-      const result = keys.length ? await remove(keys) : { succeeded: [], failed: [] };
-      if (!Array.isArray(result?.failed))
-        throw wrongType('the result of store.remove', '{ succeeded, failed }', result);
+      const summary = keys.length ? await remove(keys) : undefined;
+      // The summary is optional, and an answer without an error says that the keys are gone.
+      const result = Array.isArray(summary?.failed) ? summary : { succeeded: keys, failed: [] };
       const sent = new Set(keys);
       return { ...result, failed: [...result.failed, ...[...claims.keys()].filter((key) => !sent.has(key))] };
     },

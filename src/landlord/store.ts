@@ -9,7 +9,7 @@ export interface InsertResult {
   isCollision: boolean;
   /** The version that was written. */
   etag?: string | undefined;
-  /** Why it failed, if not by collision. */
+  /** Why it failed. A store may leave it out for a collision. */
   err?: unknown;
   /** Whether a failed insert may have been applied. Default: `true`. */
   isUnsure?: boolean | undefined;
@@ -22,7 +22,7 @@ export interface TouchResult {
   isMissing: boolean;
   /** The version after the touch. */
   etag?: string | undefined;
-  /** Why it failed, if the key is not missing. */
+  /** Why it failed. A store may leave it out for a missing key. */
   err?: unknown;
   /** @internal The SDK's own result of the write. */
   written?: WriteResult;
@@ -97,7 +97,8 @@ export interface Store {
   touch?(keys: string[], options: TtlOptions, callback: StoreCallback<Map<string, TouchResult>>): unknown;
   touchAsync?(keys: string[], options: TtlOptions): PromiseLike<Map<string, TouchResult>>;
   remove?(keys: string[], callback: StoreCallback<RemoveResult>): unknown;
-  removeAsync?(keys: string[]): PromiseLike<RemoveResult>;
+  /** An answer without a summary means that all the keys were removed. */
+  removeAsync?(keys: string[]): PromiseLike<RemoveResult | void>;
   /** When present, leases touch and remove through this instead. */
   readonly ownership?: Ownership | undefined;
 }

@@ -7,11 +7,10 @@
  * it has lost it. A crash can therefore leave a claim too many but never one too few, and a claim counts only
  * while its owner has the value. `writes.ts` has the order of the steps, and `claims.ts` how a claim changes hands.
  */
-import type { Bucket, Collection } from 'couchbase';
 import { bridge, type Callback, type Trailing } from '../core/bridge';
 import { checkFunction, checkOptions, oneOf, outOfRange, wrongType } from '../core/checks';
 import { anchor, seeThroughProxies } from '../core/proxies';
-import type { KeyValueDriver } from '../driver/driver';
+import type { Target } from '../driver/target';
 import type { Key, Keys, ManyOptions, ReadResult, StoredResult, WriteResult } from '../driver/types';
 import { CouchbaseStore, type StoreSettings } from '../landlord/couchbase-store';
 import { Landlord } from '../landlord/landlord';
@@ -26,7 +25,7 @@ export type FieldValue = string | number | null | undefined | readonly (string |
 
 export interface UniqueIndexOptions<T> extends Omit<StoreSettings, 'confirmBy' | 'uniqueValues'> {
   /** Where the documents and their claims go. A bucket stands for its default collection. */
-  store: KeyValueDriver | Collection | Bucket;
+  store: Target;
   /** Part of each claim's key: 1 to 64 letters, digits, `_`, `-` or `.`. So are the names of the fields. */
   name: string;
   /** For each unique field, a function that gives its value in a document. */

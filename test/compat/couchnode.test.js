@@ -21,11 +21,10 @@ const FIELDS = {
     ['get', 'getAndLock', 'getAndTouch', 'getReplica', 'counter'].map((name) => [name, FOUND]),
   ),
   ...Object.fromEntries(
-    ['append', 'prepend', 'remove', 'replace', 'touch'].map((name) => [name, ['cas', 'misses']]),
+    ['append', 'prepend', 'remove', 'replace', 'touch', 'upsert'].map((name) => [name, ['cas', 'misses']]),
   ),
   insert: ['cas', 'existing'],
   unlock: ['results', 'misses'],
-  upsert: ['cas'],
 };
 
 const STYLES = {
@@ -35,7 +34,7 @@ const STYLES = {
   },
   async callback(method, ...args) {
     const [error, ...values] = await callbackArguments(wrap(db.bucket), method, ...args);
-    const fields = method === 'upsert' && args[1]?.cas ? ['cas', 'misses'] : FIELDS[method];
+    const fields = FIELDS[method];
     assert.equal(values.length, fields.length);
     return { ...Object.fromEntries(fields.map((name, at) => [name, values[at]])), ...(error && { error }) };
   },
@@ -101,7 +100,7 @@ for (const [style, call] of Object.entries(STYLES)) {
 
   test(`insert, upsert and replace (${style})`, async () => {
     const [a, b, gone] = db.keys(3);
-    assert.deepEqual(Object.keys(await call('upsert', tuple(a, 1))), ['cas']);
+    assert.deepEqual(Object.keys(await call('upsert', tuple(a, 1))), ['cas', 'misses']);
     const inserted = await call('insert', { [a]: 2, [b]: 2 });
     assert.deepEqual(
       [inserted.error, String(inserted.cas[b]), inserted.existing],
@@ -141,12 +140,65 @@ for (const [style, call] of Object.entries(STYLES)) {
     assert.deepEqual((await call('unlock', b, cas[b])).results, { [b]: true });
   });
 
+  test(`unlock takes the cas that getAndLock gave, with its gaps (${style})`, async () => {
+    const [a, gone, theirs] = [await db.seed(1), db.key(), await db.seed(1)];
+    const { cas } = await call('getAndLock', [a, gone]);
+    assert.deepEqual(await call('unlock', [a, gone], cas), { results: { [a]: true }, misses: [gone] });
+    assert.equal(await db.isLocked(a), false);
+    assert.deepEqual((await call('unlock', gone, (await call('getAndLock', gone)).cas)).misses, [gone]);
+    await db.collection.getAndLock(theirs, 5);
+    const reply = await call('unlock', [a, theirs], (await call('getAndLock', a)).cas);
+    assert.deepEqual(
+      [reply.results, casFailures(reply)],
+      [{ [a]: true, [theirs]: false }, [[theirs, 11, true]]],
+    );
+  });
+
+  test(`an empty key among several fails alone (${style})`, async () => {
+    const key = db.key();
+    for (const args of [
+      ['upsert', { [key]: 1, '': 1 }],
+      ['get', ['', key]],
+      ['touch', [key, ''], 60],
+      ['remove', [key, '']],
+    ]) {
+      const reply = await call(...args);
+      assert.deepEqual([casFailures(reply), Object.keys(reply.cas)], [[['', 7, undefined]], [key]]);
+    }
+  });
+
   test(`counter honours initial: 0, and other errors are no CAS failure (${style})`, async () => {
     const [fresh, text] = [db.key(), await db.seed('text')];
     const reply = await call('counter', [fresh, text], 5, { initial: 0 });
     assert.deepEqual([reply.results, casFailures(reply)], [{ [fresh]: 0 }, [[text, 3, undefined]]]);
   });
 }
+
+test('expiry may be given by key', async () => {
+  const [wrapper, driver] = [wrap(db.bucket), Driver.create(db.bucket)];
+  const lifetimeOf = async (key) =>
+    Math.max(0, Math.round(((await db.expiryOf(key)) - Date.now() / 1000) / 100));
+  for (const [exists, call] of [
+    [false, (documents, expiry) => wrapper.insert(documents, { expiry })],
+    [false, (documents, expiry) => wrapper.counter(Object.keys(documents), 1, { expiry, initial: 0 })],
+    [false, (documents, expiry) => driver.insertMany(documents, { expiry })],
+    [true, (documents, expiry) => wrapper.upsert(documents, { expiry })],
+    [true, (documents, expiry) => wrapper.touch(Object.keys(documents), expiry)],
+    [true, (documents, expiry) => wrapper.getAndTouch(Object.keys(documents), expiry)],
+    [true, (documents, expiry) => driver.replaceMany(documents, { expiry: new Map(Object.entries(expiry)) })],
+    [
+      true,
+      (documents, expiry) =>
+        driver.touchMany(Object.keys(documents), { ...tuple(Object.keys(documents), [0, 0, 0]), ...expiry }),
+    ],
+  ]) {
+    const keys = exists ? await Promise.all(times(3, () => db.seed(1, { expiry: 900 }))) : db.keys(3);
+    await call(tuple(keys, [1, 2, 3]), { [keys[0]]: 300, [keys[1]]: new Date(Date.now() + 600_000) });
+    assert.deepEqual(await Promise.all(keys.map(lifetimeOf)), [3, 6, 0], String(call));
+  }
+  await assert.rejects(driver.touchMany(['a', 'b'], { a: 60 }), /expiry of "b" must be/);
+  await assert.rejects(driver.upsertMany({ a: 1 }, { expiry: { a: -1 } }), /expiry of "a" must be/);
+});
 
 test('a key named __proto__ is just a key', async (t) => {
   const wrapper = wrap((await ownServer(t)).bucket);

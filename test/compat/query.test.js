@@ -222,3 +222,21 @@ bothStyles('flush empties the bucket', async (call, t) => {
   await call(driver.manager(), 'flush');
   assert.equal(await driver.get('k'), undefined);
 });
+
+test('a missing design document is not found, whichever call meets it', async (t) => {
+  const driver = Driver.create((await ownServer(t)).bucket);
+  await assert.rejects(driver.manager().getDesignDocument('none'), { code: 13 });
+  await assert.rejects(driver.manager().removeDesignDocument('none'), { code: 13 });
+  await assert.rejects(driver.query(Driver.ViewQuery.from('none', 'all')), { code: 13 });
+});
+
+test('a view query for an undefined key is an error, and is not sent', async (t) => {
+  const { server, bucket } = await ownServer(t);
+  server.onHttp(assert.fail);
+  for (const narrow of [
+    (q) => q.key(undefined),
+    (q) => q.keys([undefined]),
+    (q) => q.custom({ key: undefined }),
+  ])
+    await assert.rejects(Driver.create(bucket).query(narrow(Driver.ViewQuery.from('d', 'v'))), TypeError);
+});

@@ -99,3 +99,14 @@ test('DEBUG logs operations, keys, retries and lease steps, and never a document
   assert.match(stderr, /lease \["email"\]/);
   assert.doesNotMatch(stderr, /secret/);
 });
+
+test('a failed query’s message has the server’s text, and the log has not', async () => {
+  const body = async ({ server, driver }) => {
+    const errors = [{ code: 4300, msg: 'The index secret already exists.' }];
+    server.onHttp(() => ({ status: 409, body: { requestID: '1', status: 'errors', errors } }));
+    await driver.query('CREATE INDEX secret').catch(({ code, message }) => console.log(code, message));
+  };
+  const { stdout, stderr } = await inProcess(body, { DEBUG: 'couchbase-driver' });
+  assert.match(stdout, /4300.*The index secret already exists/);
+  assert.deepEqual([/query/.test(stderr), /secret/.test(stderr)], [true, false]);
+});

@@ -53,10 +53,8 @@ refuses('key', [...BAD_KEYS, undefined, null, ''], (bad, good) => [
   ...['insert', 'upsert', 'replace', 'append', 'prepend'].map((method) => [method, bad, 'v']),
   ...['touch', 'getAndTouch', 'counter', 'listAppend', 'setRemove'].map((method) => [method, bad, 1]),
   ...['getAndLock', 'getReplica', 'queuePop', 'mapSize'].map((method) => [method, bad, {}]),
-  ...['getMany', 'removeMany', 'getMulti', 'couchnode.get', 'couchnode.remove'].map((method) => [
-    method,
-    [good, bad],
-  ]),
+  ...['getMany', 'removeMany', 'getMulti'].map((method) => [method, [good, bad]]),
+  ...['couchnode.get', 'couchnode.remove'].map((method) => [method, bad === '' ? bad : [good, bad]]),
   ['unlock', bad, '1'],
   ['atomic', bad, keep],
   ['mutateIn', bad, specs],

@@ -294,6 +294,8 @@ test('integer keys, __proto__ and no keys at all are fine', async (t) => {
   assert.equal((await (await owner.lease({})).confirm()).isConfirmed, true);
 });
 
+const withErrorCode = (result) => (result.err ? { ...result, err: result.err.code } : result);
+
 for (const [style, call] of [
   ['callback', async (store, method, ...args) => (await callbackArguments(store, method, ...args))[1]],
   ['Async', (store, method, ...args) => store[`${method}Async`](...args)],
@@ -314,21 +316,15 @@ for (const [style, call] of [
       ]),
       { ttl: 60_000 },
     );
-    assert.deepEqual(
-      [...inserted.values()],
-      [
-        { success: true, isCollision: false, etag: await db.casOf(free) },
-        { success: false, isCollision: true },
-      ],
-    );
+    assert.deepEqual([...inserted.values()].map(withErrorCode), [
+      { success: true, isCollision: false, etag: await db.casOf(free) },
+      { success: false, isCollision: true, err: 12 },
+    ]);
     const touched = await call(store, 'touch', new Set([free, gone]), { ttl: 0 });
-    assert.deepEqual(
-      [...touched.values()],
-      [
-        { success: true, isMissing: false, etag: await db.casOf(free) },
-        { success: false, isMissing: true },
-      ],
-    );
+    assert.deepEqual([...touched.values()].map(withErrorCode), [
+      { success: true, isMissing: false, etag: await db.casOf(free) },
+      { success: false, isMissing: true, err: 13 },
+    ]);
     assert.deepEqual(await call(store, 'remove', [free, gone]), { succeeded: [free, gone], failed: [] });
   });
 }

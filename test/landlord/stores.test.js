@@ -86,7 +86,7 @@ test('a key that the touch finds missing is not removed, since it may be another
 });
 
 test('a rollback that fails in any way names its orphans', async () => {
-  for (const remove of [() => assert.fail(BOOM), () => {}, (keys) => ({ succeeded: [], failed: keys })]) {
+  for (const remove of [() => assert.fail(BOOM), (keys) => ({ succeeded: [], failed: keys })]) {
     const store = recordingStore('callback', { touch: () => {}, remove });
     const error = await failure((await new Landlord({ store }).lease({ a: 1 })).confirm());
     assert.deepEqual([error.name, error.orphans], ['StoreError', ['a']]);
@@ -125,4 +125,21 @@ test('a store with the ownership extension learns the newest version of each key
   const store = { ...recordingStore('Async'), ownership };
   await (await (await new Landlord({ store }).lease({ a: 1 })).extend()).cancel();
   assert.deepEqual([seen, store.calls.length], [[[['a', 'inserted', 1]], [['a', 'v2', 1]]], 1]);
+});
+
+test('a remove that answers with no summary has succeeded', async () => {
+  for (const summary of [undefined, null, true]) {
+    const lease = await new Landlord({ store: recordingStore('callback', { remove: () => summary }) }).lease({
+      a: 1,
+    });
+    assert.equal((await lease.cancel()).isCancelled, true);
+  }
+});
+
+test('an Async method that is assigned after the landlord was built is used', async () => {
+  const store = recordingStore('callback');
+  const [landlord, removed] = [new Landlord({ store }), []];
+  store.removeAsync = async (keys) => void removed.push(...keys);
+  await (await landlord.lease({ a: 1 })).cancel();
+  assert.deepEqual([removed, store.calls.length], [['a'], 1]);
 });

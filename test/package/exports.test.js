@@ -28,6 +28,7 @@ for (const [subpath, whole, names] of [
       'Landlord',
       'Lease',
       'UniqueIndex',
+      'sdk2Bucket',
       'CouchbaseStore',
       'N1qlQuery',
       'ViewQuery',

@@ -176,12 +176,13 @@ for (const flags of [
   });
 }
 
-test('the npm alias leaves require("couchbase-driver") untouched', async (t) => {
-  // An alias can only point into a registry, so this one serves just our tarball, on loopback.
+/** An alias can only point into a registry. This one serves our tarball on loopback, and has npm fetch the rest. */
+async function registryWithUs(t) {
+  const upstream = (await run(app, ['npm', 'config', 'get', 'registry'])).trim().replace(/\/$/, '');
   const registry = createServer(({ url, headers }, response) => {
     const release = { ...manifest, dist: { tarball: `http://${headers.host}/steward.tgz` } };
     if (url === '/steward.tgz') return response.end(fs.readFileSync(tarball));
-    if (url !== `/${manifest.name}`) return response.writeHead(404).end();
+    if (url !== `/${manifest.name}`) return response.writeHead(302, { location: upstream + url }).end();
     response.end(
       JSON.stringify({
         name: manifest.name,
@@ -192,10 +193,7 @@ test('the npm alias leaves require("couchbase-driver") untouched', async (t) => 
   }).listen(0, '127.0.0.1');
   t.after(() => registry.close());
   await once(registry, 'listening');
-
-  const old = scratch();
-  await install(old, ...['couchbase', 'debug'].map(pinned));
-  const from = [
+  return [
     '--registry',
     `http://127.0.0.1:${registry.address().port}`,
     '--noproxy',
@@ -203,9 +201,34 @@ test('the npm alias leaves require("couchbase-driver") untouched', async (t) => 
     '--cache',
     scratch(),
     '--no-audit',
+    '--replace-registry-host',
+    'never',
   ];
-  await install(old, 'couchbase-driver@npm:couchbase-steward', '--legacy-peer-deps', ...from);
+}
+
+test('the npm alias leaves require("couchbase-driver") untouched', async (t) => {
+  const old = scratch();
+  await install(old, ...['couchbase', 'debug'].map(pinned));
+  await install(
+    old,
+    'couchbase-driver@npm:couchbase-steward',
+    '--legacy-peer-deps',
+    ...(await registryWithUs(t)),
+  );
   await runsMainJob(old, 'job.cjs', COMMONJS.replaceAll('couchbase-steward', 'couchbase-driver'));
+});
+
+test('lounge runs by the recipe in the migration guide', async (t) => {
+  const guide = fs.readFileSync(path.join(root, 'docs/migrating.md'), 'utf8').split('## lounge')[1];
+  const block = (language) => new RegExp(`\`\`\`${language}\\n([^]*?)\`\`\``).exec(guide)[1];
+  const directory = scratch();
+  fs.writeFileSync(path.join(directory, 'package.json'), block('json'));
+  await install(directory, ...(await registryWithUs(t)));
+  const source = fs.readFileSync(path.join(__dirname, 'apps/lounge.js'), 'utf8');
+  const recipe = `${block('cjs')}\nmodule.exports = { connect, couchbase, lounge };`;
+  fs.writeFileSync(path.join(directory, 'recipe.js'), recipe);
+  fs.writeFileSync(path.join(directory, 'app.js'), source);
+  assert.equal(await run(directory, [process.execPath, 'app.js']), 'found 200\n');
 });
 
 test('it installs from a git URL', async () => {

@@ -26,6 +26,11 @@ export interface Outcome {
 
 export type Outcomes = ManyResult<Outcome>;
 
+const columns = new WeakSet<object>();
+
+/** Whether this is an object by key that one of our own replies gave. */
+export const isReplyColumn = (value: unknown): boolean => columns.has(value as object);
+
 function report(outcomes: Outcomes, fields: Field[]): { error: Error | null; reply: Partial<Reply> } {
   const existing: string[] = [];
   const failures = new Map<string, Error>();
@@ -36,6 +41,7 @@ function report(outcomes: Outcomes, fields: Field[]): { error: Error | null; rep
   const column = (name: 'value' | 'cas'): Record<string, unknown> =>
     Object.fromEntries([...outcomes.results].map(([key, result]) => [key, result[name]]));
   const all = { results: column('value'), cas: column('cas'), misses: outcomes.misses, existing };
+  columns.add(all.cas);
   const reply = Object.fromEntries(fields.map((field) => [field, all[field]]));
   if (failures.size === 0) return { error: null, reply };
   // A rejected promise has only the error to carry the keys that did succeed.

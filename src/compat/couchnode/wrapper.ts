@@ -1,23 +1,27 @@
-import type { Bucket, Collection } from 'couchbase';
+import type { Bucket } from 'couchbase';
 import { bridge, type Callback, type CallbackError, type Shape, type Trailing } from '../../core/bridge';
 import {
   checkCas,
   checkDelta,
-  checkExpiry,
+  checkEntries,
   checkOptions,
   checkWhole,
   isKeyList,
   isRecord,
   optional,
+  outOfRange,
   type Options,
 } from '../../core/checks';
 import { errors } from '../../core/codes';
+import { VERBATIM } from '../../core/encoding';
+import { mismatch } from '../../core/legacy-codes';
 import { lockTimeOf, type CheckedWrite } from '../../core/options';
-import { anchor, seeThroughProxies, unproxied } from '../../core/proxies';
-import { clusterOf, type Cas } from '../../core/sdk-internals';
-import { KeyValueDriver } from '../../driver/driver';
+import { anchor, seeThroughProxies } from '../../core/proxies';
+import { bucketOf, clusterOf, type Cas } from '../../core/sdk-internals';
+import { driverFor, type KeyValueDriver } from '../../driver/driver';
 import { casByKey, checkKeys, eachKey, isByKey, storeEach, writeEach } from '../../driver/many';
 import type { Operations, StoreOperation } from '../../driver/operations';
+import { type Target } from '../../driver/target';
 import type {
   CasInput,
   CounterOptions,
@@ -38,7 +42,7 @@ import type {
 import { BucketManager } from '../manager';
 import { runQuery, type Query, type QueryMeta, type QueryParameters, type QueryResult } from '../query';
 import { ViewQuery } from '../view-query';
-import { replyWith, type Field, type Outcome, type Outcomes, type Reply } from './replies';
+import { isReplyColumn, replyWith, type Field, type Outcome, type Outcomes, type Reply } from './replies';
 
 export type OneOrMany = Key | Keys;
 export type Found<T> = Pick<Reply<T>, 'results' | 'cas' | 'misses'>;
@@ -68,7 +72,7 @@ export class Wrapper {
     seeThroughProxies(this);
   }
 
-  /** The SDK's bucket. */
+  /** The SDK's bucket, or the `sdk2Bucket` that was wrapped. */
   readonly bucket: Bucket;
   /** SDK 2's error codes by name. */
   readonly errors = errors;
@@ -84,8 +88,8 @@ export class Wrapper {
   });
   readonly #driver: KeyValueDriver;
 
-  constructor(target: Bucket | Collection | KeyValueDriver) {
-    this.#driver = target instanceof KeyValueDriver ? unproxied(target) : new KeyValueDriver(target);
+  constructor(target: Target) {
+    this.#driver = driverFor(target);
     this.bucket = this.#driver.bucket;
     anchor(this);
   }
@@ -118,24 +122,22 @@ export class Wrapper {
   /** Reads documents and sets their expiry. */
   getAndTouch<T = unknown>(
     keys: OneOrMany,
-    expiry: Expiry,
+    expiry: Expiry | Documents<Expiry>,
     options?: PerKey<GuardOptions>,
   ): Promise<Found<T>>;
   getAndTouch<T = unknown>(
     keys: OneOrMany,
-    expiry: Expiry,
+    expiry: Expiry | Documents<Expiry>,
     ...rest: Trailing<PerKey<GuardOptions>, FoundCallback<T>>
   ): this;
   getAndTouch(...args: unknown[]): unknown {
-    const run = (keys: unknown, expiry: unknown, options: unknown): Promise<Outcomes> => {
-      const seconds = checkExpiry('expiry', expiry ?? 0);
-      return this.#write(
+    const run = (keys: unknown, expiry: unknown, options: unknown): Promise<Outcomes> =>
+      this.#write(
         keys,
-        options,
-        (each, key, own) => each.getAndTouch(key, seconds, own),
+        { ...checkOptions(options), expiry },
+        (each, key, own) => each.getAndTouch(key, own.expiry ?? 0, own),
         'maxReadsPerOp',
       );
-    };
     return bridge(args, run, this.#found);
   }
 
@@ -176,11 +178,11 @@ export class Wrapper {
   }
 
   /** Creates documents. Taken keys are in `existing`, and are no error. */
-  insert(tuples: Documents, options?: InsertOptions & ManyOptions): Promise<Pick<Reply, 'cas' | 'existing'>>;
+  insert(tuples: Documents, options?: PerKey<InsertOptions>): Promise<Pick<Reply, 'cas' | 'existing'>>;
   insert(
     tuples: Documents,
     ...rest: Trailing<
-      InsertOptions & ManyOptions,
+      PerKey<InsertOptions>,
       (error: CallbackError, cas: Record<string, Cas>, existing: string[]) => void
     >
   ): this;
@@ -188,18 +190,11 @@ export class Wrapper {
     return this.#store('insert', args, 'cas', 'existing');
   }
 
-  /** Creates or overwrites documents. With a `cas` option a key can be missing, so `misses` then follows `cas`. */
-  upsert(tuples: Documents, options?: PerKey<WriteOptions>): Promise<Pick<Reply, 'cas'> & Partial<Changed>>;
-  upsert(
-    tuples: Documents,
-    ...rest: Trailing<
-      PerKey<WriteOptions>,
-      (error: CallbackError, cas: Record<string, Cas>, misses?: string[]) => void
-    >
-  ): this;
+  /** Creates or overwrites documents. A key with a `cas` must exist, or it is a miss. */
+  upsert(tuples: Documents, options?: PerKey<WriteOptions>): Promise<Changed>;
+  upsert(tuples: Documents, ...rest: Trailing<PerKey<WriteOptions>, ChangedCallback>): this;
   upsert(...args: unknown[]): unknown {
-    const guarded = isRecord(args[1]) && args[1].cas != null;
-    return guarded ? this.#store('upsert', args, 'cas', 'misses') : this.#store('upsert', args, 'cas');
+    return this.#store('upsert', args, 'cas', 'misses');
   }
 
   /** Overwrites documents that exist. */
@@ -243,13 +238,21 @@ export class Wrapper {
   }
 
   /** Sets the expiry of documents. */
-  touch(keys: OneOrMany, expiry: Expiry, options?: PerKey<GuardOptions>): Promise<Changed>;
-  touch(keys: OneOrMany, expiry: Expiry, ...rest: Trailing<PerKey<GuardOptions>, ChangedCallback>): this;
+  touch(
+    keys: OneOrMany,
+    expiry: Expiry | Documents<Expiry>,
+    options?: PerKey<GuardOptions>,
+  ): Promise<Changed>;
+  touch(
+    keys: OneOrMany,
+    expiry: Expiry | Documents<Expiry>,
+    ...rest: Trailing<PerKey<GuardOptions>, ChangedCallback>
+  ): this;
   touch(...args: unknown[]): unknown {
-    const run = (keys: unknown, expiry: unknown, options: unknown): Promise<Outcomes> => {
-      const seconds = checkExpiry('expiry', expiry ?? 0);
-      return this.#write(keys, options, (each, key, own) => each.touch(key, seconds, own));
-    };
+    const run = (keys: unknown, expiry: unknown, options: unknown): Promise<Outcomes> =>
+      this.#write(keys, { ...checkOptions(options), expiry }, (each, key, own) =>
+        each.touch(key, own.expiry ?? 0, own),
+      );
     return bridge(args, run, this.#changed);
   }
 
@@ -269,12 +272,17 @@ export class Wrapper {
   ): this;
   unlock(...args: unknown[]): unknown {
     const run = async (given: unknown, cas: unknown, options: unknown): Promise<Outcomes> => {
-      const keys = this.#keys(given);
-      const locks = casByKey(keys, withoutEmpty(cas));
-      for (const key of keys) checkCas(`cas of ${JSON.stringify(key)}`, locks.get(key));
-      const outcomes: Outcomes = await this.#write(keys, options, (each, key, own) =>
-        each.unlock(key, locks.get(key) as string, own).then(() => ({ value: true })),
-      );
+      const keys = isKeyList(given) ? [...given] : [given];
+      const locks = casByKey(keys.map(String), withoutEmpty(cas));
+      // `getAndLock` gives no CAS for a key that it missed, so those that come back from it may have gaps.
+      const mayHaveGaps = cas != null && (isKeyList(given) || isReplyColumn(cas));
+      if (!mayHaveGaps) checkCas('cas', locks.get(String(keys[0])));
+      const outcomes = await this.#write(keys, options, async (each, key, own) => {
+        const lock = locks.get(key);
+        if (lock) return each.unlock(key, lock, own).then(() => ({ value: true }));
+        await each.get(key, { timeout: own.timeout, transcoder: VERBATIM });
+        throw mismatch('unlock');
+      });
       for (const key of outcomes.errors.keys()) outcomes.results.set(key, { value: false });
       return outcomes;
     };
@@ -296,7 +304,7 @@ export class Wrapper {
 
   /** Flush and design documents. */
   manager(): BucketManager {
-    return new BucketManager(this.bucket, clusterOf(this.#driver.collection));
+    return new BucketManager(bucketOf(this.#driver.collection), clusterOf(this.#driver.collection));
   }
 
   /** Starts closing the whole cluster connection, since SDK 4 cannot close one bucket. */
@@ -313,8 +321,29 @@ export class Wrapper {
     return replyWith(this, 'cas', 'misses');
   }
 
-  #keys(keys: unknown): string[] {
-    return checkKeys(this.#driver.operations, isKeyList(keys) ? keys : [keys]);
+  /** As in couchnode, an empty key among several fails alone. `run` gets the others. */
+  async #withoutEmptyKey<Item>(
+    items: Item[],
+    keyOf: (item: Item) => unknown,
+    run: (others: Item[]) => Promise<Outcomes>,
+  ): Promise<Outcomes> {
+    const others = items.filter((item) => keyOf(item) !== '');
+    if (others.length === items.length || others.length === 0) return run(items);
+    const outcomes = await run(others);
+    const error = Object.assign(outOfRange('key', 'a non-empty string', ''), {
+      code: errors.cLibInvalidArgument,
+    });
+    outcomes.errors.set('', error);
+    return outcomes;
+  }
+
+  #forKeys(given: unknown, run: (keys: string[]) => Promise<Outcomes>): Promise<Outcomes> {
+    const keys = isKeyList(given) ? [...given] : [given];
+    return this.#withoutEmptyKey(
+      keys,
+      (key) => key,
+      (others) => run(checkKeys(this.#driver.operations, others)),
+    );
   }
 
   #limited(limit: Limit, given: unknown): Options {
@@ -331,12 +360,8 @@ export class Wrapper {
     options: unknown,
     work: (each: Operations, key: string) => Promise<ReadResult>,
   ): Promise<Outcomes> {
-    return eachKey(
-      this.#driver.operations,
-      this.#keys(keys),
-      this.#limited('maxReadsPerOp', options),
-      'read',
-      work,
+    return this.#forKeys(keys, (checked) =>
+      eachKey(this.#driver.operations, checked, this.#limited('maxReadsPerOp', options), 'read', work),
     );
   }
 
@@ -346,12 +371,24 @@ export class Wrapper {
     work: (each: Operations, key: string, own: CheckedWrite) => Promise<Outcome>,
     limit: Limit = 'maxWritesPerOp',
   ): Promise<Outcomes> {
-    return writeEach(this.#driver.operations, this.#keys(keys), this.#limited(limit, options), work);
+    return this.#forKeys(keys, (checked) =>
+      writeEach(this.#driver.operations, checked, this.#limited(limit, options), work),
+    );
   }
 
   #store(operation: StoreOperation, args: unknown[], ...fields: Field[]): unknown {
     const run = (tuples: unknown, options: unknown): Promise<Outcomes> =>
-      storeEach(this.#driver.operations, operation, tuples, this.#limited('maxWritesPerOp', options));
+      this.#withoutEmptyKey(
+        checkEntries('documents', tuples),
+        ([key]) => key,
+        (others) =>
+          storeEach(
+            this.#driver.operations,
+            operation,
+            new Map(others),
+            this.#limited('maxWritesPerOp', options),
+          ),
+      );
     return bridge(args, run, replyWith(this, ...fields));
   }
 
@@ -368,6 +405,6 @@ export class Wrapper {
 }
 
 /** Wraps a bucket, collection or driver. A wrapper is returned as it is. */
-export function wrap(target: Bucket | Collection | KeyValueDriver | Wrapper): Wrapper {
+export function wrap(target: Target | Wrapper): Wrapper {
   return target instanceof Wrapper ? target : new Wrapper(target);
 }

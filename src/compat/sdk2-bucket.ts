@@ -1,0 +1,114 @@
+import type { Bucket, Collection } from 'couchbase';
+import { EventEmitter } from 'node:events';
+import { bridge, type Callback, type Trailing } from '../core/bridge';
+import { lockTimeOf, requestOptions } from '../core/options';
+import { anchor, seeThroughProxies } from '../core/proxies';
+import { bucketOf, kvTimeoutOf } from '../core/sdk-internals';
+import { nextTurn } from '../core/waiting';
+import { DRIVER } from '../driver/target';
+import type { Operations } from '../driver/operations';
+import type { GetOptions, GuardOptions, Key, LockOptions, ReadResult, WriteResult } from '../driver/types';
+import { Driver } from './driver';
+
+/** The methods that a `Driver` has just as an SDK 2 bucket had them. */
+// prettier-ignore
+const AS_ON_DRIVER = [
+  'append', 'counter', 'diagnostics', 'enableN1ql', 'getAndTouch', 'getMulti', 'getReplica', 'insert',
+  'invalidateQueryCache', 'listAppend', 'listGet', 'listPrepend', 'listPush', 'listRemove', 'listSet', 'listShift',
+  'listSize', 'lookupIn', 'manager', 'mapAdd', 'mapGet', 'mapRemove', 'mapSize', 'mutateIn', 'ping', 'prepend',
+  'query', 'queuePop', 'queuePush', 'queueSize', 'replace', 'setAdd', 'setExists', 'setRemove', 'setSize',
+  'setTranscoder', 'touch', 'unlock', 'upsert',
+] as const;
+
+// The class's static block defines these, which is what the rule cannot see.
+/* eslint-disable @typescript-eslint/no-unsafe-declaration-merging, @typescript-eslint/no-empty-object-type */
+export interface Sdk2Bucket extends Pick<Driver, (typeof AS_ON_DRIVER)[number]> {}
+
+/** The face of an SDK 2 bucket, on a `Driver`. A missing document is an error with code 13. It emits `connect` once. */
+export class Sdk2Bucket extends EventEmitter {
+  static {
+    for (const name of AS_ON_DRIVER) {
+      const value = function (this: Sdk2Bucket, ...args: unknown[]): unknown {
+        return (this.#driver[name] as (...args: unknown[]) => unknown).apply(this.#driver, args);
+      };
+      Object.defineProperty(this.prototype, name, { value, writable: true, configurable: true });
+    }
+    seeThroughProxies(this);
+  }
+
+  readonly name: string;
+  /** The name again, where libraries for SDK 2 look for it. */
+  readonly _name: string;
+  /** True until `disconnect`. */
+  connected = true;
+  readonly #driver: Driver;
+
+  /** @internal */
+  constructor(target: Bucket | Collection | Driver) {
+    super();
+    this.#driver = new Driver(target);
+    this.name = this._name = bucketOf(this.#driver.collection).name;
+    anchor(this);
+    nextTurn(() => this.connected && this.emit('connect'));
+  }
+
+  /** Milliseconds for each request, also of the drivers that are made from this bucket. */
+  get operationTimeout(): number {
+    return this.#operations.defaults.timeout || kvTimeoutOf(this.#driver.collection);
+  }
+
+  set operationTimeout(timeout: number) {
+    this.#operations.defaults.timeout = requestOptions({ timeout }).timeout;
+  }
+
+  /** Reads a document. */
+  get<T = unknown>(key: Key, options?: GetOptions): Promise<ReadResult<T>>;
+  get<T = unknown>(key: Key, ...rest: Trailing<GetOptions, Callback<ReadResult<T>>>): void;
+  get(...args: unknown[]): unknown {
+    const operations = this.#operations;
+    return bridge(args, (key, options) =>
+      operations.get(operations.key(key), operations.readOptions(options)),
+    );
+  }
+
+  /** Reads and locks a document. */
+  getAndLock<T = unknown>(key: Key, options?: LockOptions): Promise<ReadResult<T>>;
+  getAndLock<T = unknown>(key: Key, ...rest: Trailing<LockOptions, Callback<ReadResult<T>>>): void;
+  getAndLock(...args: unknown[]): unknown {
+    const operations = this.#operations;
+    return bridge(args, (key, options) =>
+      operations.getAndLock(operations.key(key), lockTimeOf(options), operations.requestOptions(options)),
+    );
+  }
+
+  /** Removes a document. */
+  remove(key: Key, options?: GuardOptions): Promise<WriteResult>;
+  remove(key: Key, ...rest: Trailing<GuardOptions, Callback<WriteResult>>): void;
+  remove(...args: unknown[]): unknown {
+    const operations = this.#operations;
+    return bridge(args, (key, options) =>
+      operations.remove(operations.key(key), operations.writeOptions(options)),
+    );
+  }
+
+  /** Closes the whole cluster connection, since SDK 4 cannot close one bucket. */
+  disconnect(): Promise<void>;
+  disconnect(callback: Callback<void>): void;
+  disconnect(...args: unknown[]): unknown {
+    this.connected = false;
+    return bridge(args, () => this.#driver.disconnect());
+  }
+
+  /** @internal */
+  [DRIVER](): Driver {
+    return this.#driver;
+  }
+
+  get #operations(): Operations {
+    return this.#driver.operations;
+  }
+}
+
+/** Gives an SDK 4 bucket or collection the face of an SDK 2 bucket, for code that calls one directly. */
+export const sdk2Bucket = (target: Bucket | Collection | Driver | Sdk2Bucket): Sdk2Bucket =>
+  target instanceof Sdk2Bucket ? target : new Sdk2Bucket(target);

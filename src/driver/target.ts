@@ -1,0 +1,48 @@
+/** The things that a driver, a store or a wrapper can be made from. */
+import type { Bucket, Collection } from 'couchbase';
+import { hasMethods, wrongType } from '../core/checks';
+import { unproxied } from '../core/proxies';
+import { bucketOf } from '../core/sdk-internals';
+import type { KeyValueDriver } from './driver';
+
+/** @internal Names the method that gives the driver behind an object: a driver's own, or an `sdk2Bucket`'s. */
+export const DRIVER = Symbol('driver');
+
+/** What `sdk2Bucket` gives. */
+export interface BucketFace {
+  readonly _name: string;
+  readonly connected: boolean;
+  operationTimeout: number;
+}
+
+/** Where documents go. A bucket stands for its default collection. */
+export type Target = Collection | Bucket | KeyValueDriver | BucketFace;
+
+export const driverBehind = (target: unknown): KeyValueDriver | undefined =>
+  (unproxied(target) as { [DRIVER]?: () => KeyValueDriver } | null | undefined)?.[DRIVER]?.();
+
+/** Whether this is an SDK 4 `Collection` or `Bucket`, from any copy of the SDK. */
+export const isSdkTarget = (target: unknown): target is Collection | Bucket =>
+  hasMethods(target, 'defaultCollection') ||
+  hasMethods(target, 'binary', 'get', 'insert', 'replace', 'remove');
+
+/** The target's collection, and what to give back as `bucket`. */
+export function resolveTarget(target: unknown): {
+  collection: Collection;
+  bucket: Bucket;
+  base?: KeyValueDriver;
+} {
+  const base = driverBehind(target);
+  if (base) {
+    const bucket = base === unproxied(target) ? base.bucket : (target as Bucket);
+    return { collection: base.collection, bucket, base };
+  }
+  if (!isSdkTarget(target))
+    throw wrongType(
+      'target',
+      'a Collection or Bucket of Couchbase SDK 4, such as cluster.bucket(name)',
+      target,
+    );
+  if ('defaultCollection' in target) return { collection: target.defaultCollection(), bucket: target };
+  return { collection: target, bucket: bucketOf(target) };
+}
