@@ -1,7 +1,7 @@
-import type * as faults from '../testing/faults';
-import type * as http from '../testing/http';
-import type * as protocol from '../testing/protocol';
-import type * as traffic from '../testing/traffic';
+import type * as faults from '../testing/wire/faults';
+import type * as http from '../testing/services/http';
+import type * as protocol from '../testing/wire/protocol';
+import type * as traffic from '../testing/wire/traffic';
 import * as server from '../testing/server';
 
 const testing = { startServer: server.startServer };

@@ -1,7 +1,7 @@
-import type { Bucket } from './bucket';
-import type { Faults } from './faults';
-import type { Credentials } from './sasl';
-import type { Traffic } from './traffic';
+import type { Bucket } from './storage/bucket';
+import type { Faults } from './wire/faults';
+import type { Credentials } from './wire/sasl';
+import type { Traffic } from './wire/traffic';
 
 export const HOST = '127.0.0.1';
 

@@ -2,15 +2,15 @@ import { once } from 'node:events';
 import { createServer as createHttpServer } from 'node:http';
 import { createServer, type AddressInfo, type Server, type Socket } from 'node:net';
 import { inspect } from 'node:util';
-import { Bucket } from './bucket';
+import { Bucket } from './storage/bucket';
 import { clearTimeout, setTimeout } from './clock';
 import { HOST, type Cluster } from './cluster';
-import { Connection } from './connection';
-import { Faults, type Fault, type FaultChooser, type FaultHandle } from './faults';
-import { HttpService, type HttpHandler } from './http';
-import { OPERATION_NAMES } from './protocol';
-import { Traffic, type Execution, type Stats } from './traffic';
-import { Level } from './vbucket';
+import { Connection } from './wire/connection';
+import { Faults, type Fault, type FaultChooser, type FaultHandle } from './wire/faults';
+import { HttpService, type HttpHandler } from './services/http';
+import { OPERATION_NAMES } from './wire/protocol';
+import { Traffic, type Execution, type Stats } from './wire/traffic';
+import { Level } from './storage/vbucket';
 
 export interface ServerOptions {
   /** Collections besides the default one, as `scope.collection`. */

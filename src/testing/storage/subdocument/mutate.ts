@@ -1,9 +1,9 @@
-import type { Bucket } from './bucket';
+import type { Bucket } from '../bucket';
 import { isJson, parse, stringify, type Json } from './json';
 import { impliedRoot, LOOKUPS, MUTATIONS, type Spec } from './paths';
-import { attempt, pack, refuse, Status, type Reply } from './protocol';
-import type { DocumentRequest } from './request';
-import type { Document } from './vbucket';
+import { attempt, pack, refuse, Status, type Reply } from '../../wire/protocol';
+import type { DocumentRequest } from '../../wire/request';
+import type { Document } from '../vbucket';
 
 const WHOLE = { get: 0x00, set: 0x01, delete: 0x04 };
 const PathFlag = { createParents: 0x01, xattr: 0x04 };

@@ -1,4 +1,4 @@
-import { HOST, versionOf, type Cluster } from './cluster';
+import { HOST, versionOf, type Cluster } from '../cluster';
 import { DATATYPE_JSON, pack, refuse, Status, type Frame, type Reply } from './protocol';
 import { Login, MECHANISMS } from './sasl';
 

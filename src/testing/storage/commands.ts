@@ -1,9 +1,9 @@
 import type { Bucket } from './bucket';
-import { isBefore } from './cluster';
-import { isJson } from './json';
-import { DATATYPE_JSON, MAX_CAS, pack, refuse, Status, type Operation, type Reply } from './protocol';
-import type { DocumentRequest } from './request';
-import { lookupIn, mutateIn } from './subdocument';
+import { isBefore } from '../cluster';
+import { isJson } from './subdocument/json';
+import { DATATYPE_JSON, MAX_CAS, pack, refuse, Status, type Operation, type Reply } from '../wire/protocol';
+import type { DocumentRequest } from '../wire/request';
+import { lookupIn, mutateIn } from './subdocument/mutate';
 import type { Document } from './vbucket';
 
 type Command = (bucket: Bucket, request: DocumentRequest) => Reply;

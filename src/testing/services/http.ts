@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { text } from 'node:stream/consumers';
-import { HOST, versionOf, type Cluster } from './cluster';
-import { isJson } from './json';
+import { HOST, versionOf, type Cluster } from '../cluster';
+import { isJson } from '../storage/subdocument/json';
 
 /** An HTTP request as it arrived. */
 export interface HttpRequest {

@@ -1,6 +1,6 @@
-import { STARTED_AT, uptime } from './clock';
-import { MAX_CAS, MAX_VALUE_BYTES, pack, refuse, Status, type Reply } from './protocol';
-import type { DocumentRequest } from './request';
+import { STARTED_AT, uptime } from '../clock';
+import { MAX_CAS, MAX_VALUE_BYTES, pack, refuse, Status, type Reply } from '../wire/protocol';
+import type { DocumentRequest } from '../wire/request';
 import { Topology } from './topology';
 import type { Content, Document, VBucket } from './vbucket';
 

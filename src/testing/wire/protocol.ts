@@ -1,5 +1,5 @@
 /** Numbers and shapes of the memcached binary protocol as Couchbase speaks it. */
-import type { PendingWrite } from './vbucket';
+import type { PendingWrite } from '../storage/vbucket';
 
 export const Status = {
   ok: 0x00,

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
-import type { Cluster } from './cluster';
-import { execute } from './commands';
+import type { Cluster } from '../cluster';
+import { execute } from '../storage/commands';
 import { FAULT_REPLIES, type FaultEffect } from './faults';
 import { encodeReply, FrameReader } from './framing';
 import {

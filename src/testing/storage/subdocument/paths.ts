@@ -1,6 +1,6 @@
 /** What each sub-document operation does at one path of a JSON tree. */
 import { isJson, parse, stringify, type Json } from './json';
-import { refuse, Status } from './protocol';
+import { refuse, Status } from '../../wire/protocol';
 
 export interface Spec {
   opcode: number;
