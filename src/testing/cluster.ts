@@ -12,6 +12,8 @@ export interface Cluster extends Credentials {
   faults: Faults;
   traffic: Traffic;
   latency: number;
+  /** How often the server has been reset. A request from before the last reset must not land after it. */
+  resets: number;
   versions: string[];
   /** Each node has a key-value port of its own. */
   ports: { kv: number[]; http: number };

@@ -2,38 +2,14 @@ import { once } from 'node:events';
 import { createServer as createHttpServer } from 'node:http';
 import { createServer, type AddressInfo, type Server, type Socket } from 'node:net';
 import { inspect } from 'node:util';
-import { Bucket } from './storage/bucket';
 import { clearTimeout, setTimeout } from './clock';
-import { HOST, type Cluster } from './cluster';
+import { HOST } from './cluster';
+import { createCluster, nonNegative, type ServerOptions } from './options';
+import { HttpService } from './services/http';
+import type { HttpHandler } from './services/messages';
 import { Connection } from './wire/connection';
-import { Faults, type Fault, type FaultChooser, type FaultHandle } from './wire/faults';
-import { HttpService, type HttpHandler } from './services/http';
-import { OPERATION_NAMES } from './wire/protocol';
-import { Traffic, type Execution, type Stats } from './wire/traffic';
-import { Level } from './storage/vbucket';
-
-export interface ServerOptions {
-  /** Collections besides the default one, as `scope.collection`. */
-  collections?: string[] | undefined;
-  /** Milliseconds by which each reply to a document request is held. Default: 0. */
-  latency?: number | undefined;
-  /** Default: `'default'`. */
-  bucketName?: string | undefined;
-  /** Default: `'Administrator'`. */
-  username?: string | undefined;
-  /** Default: `'password'`. */
-  password?: string | undefined;
-  /** The bucket's maxTTL in seconds. Default: 0, for none. */
-  maxTtl?: number | undefined;
-  /** How many nodes share the documents. Default: 1. */
-  nodes?: number | undefined;
-  /** Further copies of each document, each on another node. With too few nodes, durable writes fail. Default: 0. */
-  replicas?: number | undefined;
-  /** The bucket's minimum durability, which applies to stores and removes but not to a touch. Default: none. */
-  minimumDurability?: 'none' | 'majority' | 'majorityAndPersistActive' | 'persistToMajority' | undefined;
-  /** Each node's version, which decides how it treats locks. Other nodes run the first. Default: `['7.6.0-0000-enterprise']`. */
-  versions?: string[] | undefined;
-}
+import type { Fault, FaultChooser, FaultHandle } from './wire/faults';
+import type { Execution, Stats } from './wire/traffic';
 
 export interface TestServer {
   readonly connectionString: string;
@@ -59,56 +35,16 @@ export interface TestServer {
   observe(listener: (execution: Execution) => void): () => void;
   /** Sets the handler that sees each HTTP request first, and so supplies query and view replies. */
   onHttp(handler: HttpHandler | undefined): void;
+  /**
+   * Readies the server for the next test. Documents, faults, holds, failovers, observers, the HTTP handler, the counts
+   * and the moved clock go. Connections, scopes, collections, indexes and design documents stay.
+   */
+  reset(): void;
   /** Closes all ports and connections. Harmless when repeated. */
   stop(): Promise<void>;
 }
 
-function nonNegative(name: string, value: number): number {
-  if (Number.isFinite(value) && value >= 0) return value;
-  throw new RangeError(`${name} must be a number from 0 up; got ${inspect(value)}`);
-}
-
-function whole(name: string, value: number, least: number): number {
-  if (Number.isInteger(value) && value >= least) return value;
-  throw new RangeError(`${name} must be a whole number from ${least} up; got ${inspect(value)}`);
-}
-
-function levelOf(name: string): number {
-  const levels = new Map(Object.entries({ none: 0, ...Level }));
-  const level = levels.get(name);
-  if (level !== undefined) return level;
-  throw new TypeError(
-    `minimumDurability must be one of ${[...levels.keys()].join(', ')}; got ${inspect(name)}`,
-  );
-}
-
-function createCluster(options: ServerOptions): Cluster {
-  const { collections = [], latency = 0, maxTtl = 0, nodes = 1, replicas = 0 } = options;
-  if (!Array.isArray(collections) || !collections.every((path) => /^[\w%-]+\.[\w%-]+$/.test(path))) {
-    throw new TypeError(
-      `collections must be an array of 'scope.collection' names; got ${inspect(collections)}`,
-    );
-  }
-  return {
-    bucketName: options.bucketName ?? 'default',
-    username: options.username ?? 'Administrator',
-    password: options.password ?? 'password',
-    versions: options.versions ?? ['7.6.0-0000-enterprise'],
-    latency: nonNegative('latency', latency),
-    bucket: new Bucket({
-      collections,
-      maxTtl: nonNegative('maxTtl', maxTtl),
-      nodes: whole('nodes', nodes, 1),
-      replicas: whole('replicas', replicas, 0),
-      minimumLevel: levelOf(options.minimumDurability ?? 'none'),
-    }),
-    faults: new Faults(),
-    traffic: new Traffic(Object.values(OPERATION_NAMES)),
-    ports: { kv: [], http: 0 },
-  };
-}
-
-/** Starts an in-memory server on free loopback ports, for the real SDK to connect to. */
+/** Starts an in-memory server on loopback, for the real SDK to connect to. */
 export async function startServer(options: ServerOptions = {}): Promise<TestServer> {
   const cluster = createCluster(options);
   const { topology } = cluster.bucket;
@@ -123,9 +59,9 @@ export async function startServer(options: ServerOptions = {}): Promise<TestServ
     }, milliseconds);
     timers.add(timer);
   };
-  const listen = async (server: Server): Promise<number> => {
+  const listen = async (server: Server, port = 0): Promise<number> => {
     server.on('connection', (socket) => sockets.add(socket.on('close', () => sockets.delete(socket))));
-    await once(server.listen(0, HOST), 'listening');
+    await once(server.listen(port, HOST), 'listening');
     return (server.address() as AddressInfo).port;
   };
 
@@ -134,7 +70,20 @@ export async function startServer(options: ServerOptions = {}): Promise<TestServ
     createServer((socket) => new Connection(socket, cluster, node, after)),
   );
   const http = createHttpServer((request, response) => void service.serve(request, response));
-  cluster.ports = { kv: await Promise.all(nodes.map(listen)), http: await listen(http) };
+  const stop = async (): Promise<void> => {
+    const closed = [...nodes, http].map((server) => new Promise((resolve) => server.close(resolve)));
+    for (const timer of timers) clearTimeout(timer);
+    for (const socket of sockets) socket.destroy();
+    await Promise.all(closed);
+  };
+  try {
+    const { ports } = cluster;
+    for (const [node, server] of nodes.entries()) ports.kv[node] = await listen(server, ports.kv[node]);
+    ports.http = await listen(http);
+  } catch (error) {
+    await stop();
+    throw error;
+  }
 
   return {
     connectionString: `couchbase://${HOST}:${cluster.ports.kv[0]}`,
@@ -159,11 +108,14 @@ export async function startServer(options: ServerOptions = {}): Promise<TestServ
       return () => void cluster.traffic.observers.delete(listener);
     },
     onHttp: (handler) => void (service.handler = handler),
-    async stop() {
-      const closed = [...nodes, http].map((server) => new Promise((resolve) => server.close(resolve)));
-      for (const timer of timers) clearTimeout(timer);
-      for (const socket of sockets) socket.destroy();
-      await Promise.all(closed);
+    reset() {
+      cluster.resets++;
+      cluster.bucket.reset();
+      cluster.faults.clear();
+      cluster.traffic.observers.clear();
+      cluster.traffic.reset();
+      service.handler = undefined;
     },
+    stop,
   };
 }

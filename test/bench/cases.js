@@ -125,6 +125,15 @@ module.exports = {
     ];
   },
 
+  async claim(arena) {
+    const sets = ['transaction', 'lease', 'index'].map((by) => ({ by, count: 20 }));
+    const [base, lease, index] = await arena.compare('claim', sets, { rounds: 9, shared: true });
+    return [
+      timed('20 claims of 3 keys, by lease', 'an SDK transaction', base, lease),
+      timed('20 claims of 3 keys, by `UniqueIndex`', 'an SDK transaction', base, index),
+    ];
+  },
+
   async concurrency(arena) {
     const [limits, work] = [[32, 128, 512, 2048], { kind: 'hit', count: 5000 }];
     const sets = [

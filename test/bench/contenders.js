@@ -6,6 +6,7 @@ const { connect } = require('../helpers/connect');
 const times = (length, make) => Array.from({ length }, (_, index) => make(index));
 const add = (value) => ({ action: 'upsert', value: value + 1 });
 const DOCUMENT = { type: 'user', name: 'a typical small document', tags: ['a', 'b'], visits: 12 };
+const UNIQUE_FIELDS = { email: (user) => user.email, username: (user) => user.username };
 // With the default timeout, the plain SDK cannot finish the large cases at all.
 const PATIENT = { timeout: 600_000 };
 
@@ -105,14 +106,13 @@ module.exports = {
   },
 
   unique({ collection, prefix }, { by, count }) {
-    const fields = { email: (user) => user.email, username: (user) => user.username };
-    const users = new Driver.UniqueIndex({ store: collection, name: 'bench', fields });
+    const users = new Driver.UniqueIndex({ store: collection, name: 'bench', fields: UNIQUE_FIELDS });
     let serial = 0;
     return repeated(count, () => {
       const key = `${prefix}${by}-user${serial++}`;
       const user = { ...DOCUMENT, email: `${key}@example.com`, username: key };
       if (by !== 'sdk') return users.insert(key, user);
-      const claims = Object.keys(fields).map((field) => [
+      const claims = Object.keys(UNIQUE_FIELDS).map((field) => [
         `unique::bench::${field}::${user[field]}`,
         { owner: key },
       ]);
@@ -152,6 +152,29 @@ module.exports = {
       await Promise.all(increments.map((increment) => repeated(count, () => timed(increment))()));
       return { slowest };
     };
+  },
+
+  /** Three keys that must all be free: a user, their email and their name. */
+  claim({ collection, prefix }, { by, count }) {
+    const landlord = new Driver.Landlord({ store: collection, confirmBy: 'replace' });
+    const users = new Driver.UniqueIndex({ store: collection, name: 'claim', fields: UNIQUE_FIELDS });
+    const transactions = by === 'transaction' && collection.cluster.transactions();
+    let serial = 0;
+    return repeated(count, async () => {
+      const key = `${prefix}${by}-claim${serial++}`;
+      const documents = [
+        [key, DOCUMENT],
+        [`${key}:email`, { owner: key }],
+        [`${key}:name`, { owner: key }],
+      ];
+      if (by === 'index') await users.insert(key, { ...DOCUMENT, email: key, username: key });
+      else if (by === 'lease') await (await landlord.lease(new Map(documents))).confirm();
+      else
+        await transactions.run(
+          (attempt) => Promise.all(documents.map((each) => attempt.insert(collection, ...each))),
+          { durabilityLevel: 0 },
+        );
+    });
   },
 
   lease({ collection, prefix }, { by, count }) {

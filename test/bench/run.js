@@ -8,7 +8,7 @@ const { cellsOf, heading, line, round, writeManual } = require('./report');
 /** The default run, by latency. To keep it under five minutes, most cases run at one latency only. */
 const PLAN = {
   0: ['hits', 'misses', 'upserts', 'huge', 'single', 'lease', 'locked', 'concurrency'],
-  1: ['hits', 'single', 'burst', 'sustained', 'lease', 'unique'],
+  1: ['hits', 'single', 'burst', 'sustained', 'lease', 'unique', 'claim'],
 };
 
 async function runAt(latency, names) {

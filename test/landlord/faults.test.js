@@ -12,11 +12,11 @@ async function leaseTwo(options) {
   return { key, other, lease: await landlord(options).lease({ [key]: BODY, [other]: BODY }) };
 }
 
-const versionOf = (key) =>
-  db.collection.get(key, { withExpiry: true }).then(
-    ({ cas, expiryTime }) => [String(cas), expiryTime],
-    () => 'missing',
-  );
+const versionOf = async (key) => {
+  if ((await db.read(key)) === undefined) return 'missing';
+  // Before server 8, a lock hides the expiry too.
+  return (await db.isLocked(key)) ? 'locked' : [await db.casOf(key), await db.expiryOf(key)];
+};
 
 async function expireAndRelease(key) {
   db.server.advance(7000);

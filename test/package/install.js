@@ -1,5 +1,6 @@
 // The package as it ships, installed outside the checkout. It needs the npm registry, so `npm test` leaves it out.
 const assert = require('node:assert/strict');
+const { spawn } = require('node:child_process');
 const { once } = require('node:events');
 const fs = require('node:fs');
 const { createServer } = require('node:http');
@@ -229,6 +230,16 @@ test('lounge runs by the recipe in the migration guide', async (t) => {
   fs.writeFileSync(path.join(directory, 'recipe.js'), recipe);
   fs.writeFileSync(path.join(directory, 'app.js'), source);
   assert.equal(await run(directory, [process.execPath, 'app.js']), 'found 200\n');
+});
+
+test('Ottoman starts, saves and finds against the couchbase-test-server command', async (t) => {
+  const directory = scratch();
+  await install(directory, 'ottoman@2');
+  const server = spawn(path.join(app, 'node_modules/.bin/couchbase-test-server'));
+  t.after(() => server.kill());
+  const connectionString = String(await once(server.stdout, 'data')).trim();
+  fs.copyFileSync(path.join(__dirname, 'apps/ottoman.js'), path.join(directory, 'app.js'));
+  assert.match(await run(directory, [process.execPath, 'app.js', connectionString]), /^first$/m);
 });
 
 test('it installs from a git URL', async () => {

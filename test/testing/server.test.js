@@ -83,7 +83,10 @@ test('stats count requests by operation and the most in flight', async (t) => {
 
 test('without a handler, a query is refused', async (t) => {
   const { cluster } = await ownServer(t);
-  await assert.rejects(cluster.query('SELECT 1'), { name: 'InternalServerFailureError' });
+  await assert.rejects(
+    cluster.query('SELECT 1'),
+    ({ name, cause }) => name === 'InternalServerFailureError' && /onHttp/.test(cause.first_error_message),
+  );
 });
 
 test('mistakes in set-up are reported', async (t) => {

@@ -37,7 +37,7 @@ const TABLE = {
   //               missing present  right     wrong     locked   lock CAS  other CAS
   get:            [[MISS,  OK,      _,        _,        HIDDEN,  _,        _],      (c, k, o) => c.get(k, o)],
   exists:         [[OK,    OK,      _,        _,        HIDDEN,  _,        _],      (c, k, o) => c.exists(k, o)],
-  lookupIn:       [[MISS,  OK,      _,        _,        HIDDEN,  _,        _],      (c, k, o) => c.lookupIn(k, [LookupInSpec.get('')], o)],
+  lookupIn:       [[MISS,  OK,      _,        _,        LOCKED,  _,        _],      (c, k, o) => c.lookupIn(k, [LookupInSpec.get('')], o)],
   insert:         [[OK,    TAKEN,   _,        _,        TAKEN,   _,        _],      (c, k, o) => c.insert(k, 2, o)],
   upsert:         [[OK,    OK,      _,        _,        LOCKED,  _,        _],      (c, k, o) => c.upsert(k, 2, o)],
   replace:        [[MISS,  OK,      OK,       STALE,    LOCKED,  OK,       LOCKED], (c, k, o) => c.replace(k, 2, o)],

@@ -1,4 +1,4 @@
-const { assert, couchbase, serverTest, test, useCluster } = require('../helpers');
+const { assert, couchbase, failure, serverTest, SHORT, test, useCluster } = require('../helpers');
 
 const db = useCluster();
 const { LookupInSpec: Look, MutateInSpec: Change, StoreSemantics } = couchbase;
@@ -58,7 +58,77 @@ test('$document describes the document', async () => {
   assert.ok(flags);
 });
 
-serverTest('stored attributes are refused, not faked', async () => {
-  const sent = db.collection.mutateIn(await db.seed({}), [Change.upsert('meta', 1, { xattr: true })]);
-  await assert.rejects(sent, { name: 'UnsupportedOperationError' });
+const verbatim = {
+  encode: (text) => [Buffer.from(text, 'latin1'), 0x02000000],
+  decode: (bytes) => bytes.toString('latin1'),
+};
+
+for (const [source, spec, expected] of [
+  [
+    '{ "a" : 1.0,\n "b":"\\u00e9\xe9", "a":2 }\n',
+    Change.upsert('a', 5),
+    '{ "a" : 5,\n "b":"\\u00e9\xe9", "a":2 }\n',
+  ],
+  ['{ "a": 1 }', Change.upsert('b.c', 'é', { createPath: true }), '{ "a": 1,"b":{"c":"\xc3\xa9"} }'],
+  ['{ }', Change.increment('n', 2), '{"n":2 }'],
+  ['{ "a": 1, "b": [ 1 ], "c": 3 }', Change.remove('b'), '{ "a": 1, "c": 3 }'],
+  ['{ "a": 1, "b": 2 }', Change.remove('b'), '{ "a": 1 }'],
+  ['[ 1 ]', Change.remove('[0]'), '[  ]'],
+  ['[ 1, "]" ]', Change.arrayAppend('', 2), '[ 1, "]",2 ]'],
+  ['[ 1, 2 ]', Change.arrayInsert('[2]', 3), '[ 1, 2,3 ]'],
+]) {
+  serverTest(`a mutation splices ${JSON.stringify(source)} into ${JSON.stringify(expected)}`, async () => {
+    const key = await db.seed(source, { transcoder: verbatim });
+    await db.collection.mutateIn(key, [spec]);
+    assert.equal((await db.collection.get(key, { transcoder: verbatim })).content, expected);
+  });
+}
+
+test('200,000 values can be appended at once', async () => {
+  const key = await db.seed([]);
+  await db.collection.mutateIn(key, [Change.arrayAppend('', Array(200_000).fill(0), { multi: true })]);
+  assert.equal((await db.read(key)).length, 200_000);
+});
+
+const nested = (depth) => (depth ? [nested(depth - 1)] : 1);
+const { Upsert, Insert } = StoreSemantics;
+
+for (const [what, specs, storeSemantics, name = 'InvalidArgumentError'] of [
+  ['a removal of the whole after a change', [Change.upsert('b', 1), Change.remove('')]],
+  ['a removal of the whole before a change', [Change.remove(''), Change.upsert('b', 1)]],
+  ['an empty body', [Change.upsert('', undefined)]],
+  ['an empty member', [Change.upsert('b', undefined)]],
+  ['an append of no values', [Change.arrayAppend('list', [], { multi: true })]],
+  ['a remove that may create', [Change.remove('n')], Upsert],
+  ['a remove that must create', [Change.remove('n')], Insert],
+  ['a replace that may create', [Change.replace('n', 2)], Upsert],
+  ['an array insert that may create', [Change.arrayInsert('list[0]', 2)], Upsert],
+  ['an array insert with parents', [Change.arrayInsert('list[0]', 2, { createPath: true })]],
+  [
+    'a path of 32 parts',
+    [Change.upsert(Array(32).fill('a').join('.'), 1, { createPath: true })],
+    undefined,
+    'PathTooBigError',
+  ],
+  ['a value nested 40 deep', [Change.upsert('b', nested(40))], undefined, 'ValueTooDeepError'],
+]) {
+  serverTest(`${what} is refused`, async () => {
+    const key = await db.seed(DOCUMENT);
+    await assert.rejects(db.collection.mutateIn(key, specs, { storeSemantics }), { name });
+    assert.deepEqual(await db.read(key), DOCUMENT);
+  });
+}
+
+serverTest('asking whether the empty path exists is refused', async () => {
+  await assert.rejects(db.collection.lookupIn(await db.seed({}), [Look.exists('')]), {
+    name: 'InvalidArgumentError',
+  });
+});
+
+serverTest('a lock is reported before a bad path, unless the CAS could be the lock’s', async () => {
+  const key = await db.seed(DOCUMENT);
+  const [{ cas }, bad] = [await db.collection.getAndLock(key, 30), [Change.replace('nope', 1)]];
+  const { cause } = await failure(db.collection.mutateIn(key, bad, { timeout: SHORT }));
+  assert.deepEqual(cause.retry_reasons, ['key_value_locked']);
+  await assert.rejects(db.collection.mutateIn(key, bad, { cas }), { name: 'PathNotFoundError' });
 });

@@ -1,39 +1,17 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { text } from 'node:stream/consumers';
-import { HOST, versionOf, type Cluster } from '../cluster';
+import type { Cluster } from '../cluster';
 import { isJson } from '../storage/subdocument/json';
-
-/** An HTTP request as it arrived. */
-export interface HttpRequest {
-  method: string;
-  /** Still percent-encoded, without the query string. */
-  path: string;
-  /** The query string, decoded. */
-  query: Record<string, string>;
-  /** The JSON body; empty if there is none. */
-  body: Record<string, unknown>;
-}
-
-export interface HttpReply {
-  /** Default: 200. */
-  status?: number | undefined;
-  /** Sent as JSON. */
-  body: unknown;
-}
-
-/** Answers a request, or gives `undefined` to leave it to the server. */
-export type HttpHandler = (request: HttpRequest) => HttpReply | undefined | Promise<HttpReply | undefined>;
-
-const failure = (status: number, error: string, reason: string): HttpReply => ({
-  status,
-  body: { error, reason },
-});
-const NOT_FOUND = failure(404, 'not_found', 'missing');
+import { manage } from './management';
+import { failure, unsupported, type HttpHandler, type HttpReply, type HttpRequest } from './messages';
+import { QueryService } from './query';
+import { Views } from './views';
 
 /** The management, view and query ports in one. */
 export class HttpService {
   handler: HttpHandler | undefined;
-  readonly #designDocuments = new Map<string, unknown>();
+  readonly #views = new Views();
+  readonly #query = new QueryService();
 
   constructor(private readonly cluster: Cluster) {}
 
@@ -55,69 +33,22 @@ export class HttpService {
       method: incoming.method ?? '',
       path,
       query: Object.fromEntries(new URLSearchParams(search)),
-      body: isJson(source) ? (JSON.parse(source) as Record<string, unknown>) : {},
+      body: isJson(source)
+        ? (JSON.parse(source) as Record<string, unknown>)
+        : Object.fromEntries(new URLSearchParams(source)),
     };
-    return (await this.handler?.(request)) ?? this.#route(request);
+    return (
+      (await this.handler?.(request)) ?? this.#route(request) ?? unsupported(`${request.method} ${path}`)
+    );
   }
 
-  #route(request: HttpRequest): HttpReply {
-    const { bucketName, bucket, versions, ports } = this.cluster;
-    const bucketPath = `/pools/default/buckets/${encodeURIComponent(bucketName)}`;
-    switch (`${request.method} ${request.path}`) {
-      case 'GET /':
-      case 'GET /admin/ping':
-        return { body: {} };
-      case 'GET /pools':
-        return { body: { implementationVersion: versions[0] } };
-      case 'GET /pools/default': {
-        const node = {
-          hostname: `${HOST}:${ports.http}`,
-          otpNode: `ns_1@${HOST}`,
-          os: 'test',
-          status: 'healthy',
-        };
-        const length = Math.max(versions.length, ports.kv.length);
-        const nodes = Array.from({ length }, (_, index) => ({
-          ...node,
-          version: versionOf(this.cluster, index),
-        }));
-        return { body: { nodes } };
-      }
-      case `GET ${bucketPath}`: {
-        const { replicas, serverMap } = bucket.topology;
-        return { body: { name: bucketName, replicaNumber: replicas, vBucketServerMap: serverMap } };
-      }
-      case `GET ${bucketPath}/ddocs`: {
-        const rows = [...this.#designDocuments].map(([name, json]) => ({
-          doc: { meta: { id: `_design/${name}`, rev: '1-0' }, json },
-        }));
-        return { body: { rows } };
-      }
-      case `POST ${bucketPath}/controller/doFlush`:
-        bucket.flush();
-        return { body: {} };
-      case 'POST /query/service': {
-        const errors = [{ code: 5000, msg: 'The test server has no SQL++ engine; answer with onHttp().' }];
-        return { status: 501, body: { requestID: '', status: 'fatal', errors } };
-      }
-      default:
-        return this.#designDocument(request);
-    }
-  }
-
-  #designDocument({ method, path, body }: HttpRequest): HttpReply {
-    const [, bucket, design, name, view] = path.split('/').map(decodeURIComponent);
-    if (bucket !== this.cluster.bucketName || design !== '_design' || !name) return NOT_FOUND;
-    if (method === 'PUT' && !view) {
-      this.#designDocuments.set(name, body);
-      return { status: 201, body: { ok: true } };
-    }
-    if (!this.#designDocuments.has(name)) return NOT_FOUND;
-    if (view)
-      return failure(501, 'not_implemented', 'The test server has no view engine; answer with onHttp().');
-    if (method === 'GET') return { body: this.#designDocuments.get(name) };
-    if (method !== 'DELETE') return failure(405, 'method_not_allowed', method);
-    this.#designDocuments.delete(name);
-    return { body: { ok: true } };
+  #route(request: HttpRequest): HttpReply | undefined {
+    const segments = request.path.split('/').slice(1).map(decodeURIComponent);
+    if (request.path === '/' || request.path === '/admin/ping') return { body: {} };
+    if (request.path === '/query/service') return this.#query.answer(request);
+    if (segments[0] === 'pools') return manage(this.cluster, this.#views, request, segments.slice(1));
+    if (segments[1] !== '_design') return undefined;
+    if (segments[0] !== this.cluster.bucketName) return failure(404, 'not_found', 'no such bucket');
+    return this.#views.answer(request, segments.slice(2));
   }
 }

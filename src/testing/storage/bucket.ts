@@ -1,11 +1,28 @@
 import { STARTED_AT, uptime } from '../clock';
-import { MAX_CAS, MAX_VALUE_BYTES, pack, refuse, Status, type Reply } from '../wire/protocol';
+import {
+  MAX_CAS,
+  MAX_SYSTEM_XATTR_BYTES,
+  MAX_VALUE_BYTES,
+  pack,
+  refuse,
+  Status,
+  type Reply,
+} from '../wire/protocol';
 import type { DocumentRequest } from '../wire/request';
+import { Manifest } from './manifest';
+import { NO_ATTRIBUTES, systemAttributes } from './subdocument/attributes';
 import { Topology } from './topology';
 import type { Content, Document, VBucket } from './vbucket';
 
 const MAX_RELATIVE_EXPIRY = 30 * 24 * 3600;
-const FIRST_COLLECTION_ID = 8;
+
+/** What is left of a document that is removed or expires. */
+const remains = (xattrs: string | undefined): Content => ({
+  value: Buffer.alloc(0),
+  xattrs: systemAttributes(xattrs),
+  flags: 0,
+  expiry: 0,
+});
 
 export interface BucketSettings {
   collections: string[];
@@ -18,8 +35,7 @@ export interface BucketSettings {
 
 /** The documents, their clock, and the rules that all commands share. */
 export class Bucket {
-  /** Collection ids by `scope.collection`. */
-  readonly collections = new Map([['_default._default', 0]]);
+  readonly manifest: Manifest;
   readonly topology: Topology;
   // Like the real server's, this clock counts uptime and ignores changes to the wall clock.
   #origin = STARTED_AT;
@@ -27,14 +43,7 @@ export class Bucket {
 
   constructor(readonly settings: BucketSettings) {
     this.topology = new Topology(settings.nodes, settings.replicas);
-    for (const path of settings.collections) {
-      if (!this.collections.has(path))
-        this.collections.set(path, FIRST_COLLECTION_ID + this.collections.size - 1);
-    }
-  }
-
-  hasCollection(id: number): boolean {
-    return id === 0 || (id >= FIRST_COLLECTION_ID && id < FIRST_COLLECTION_ID + this.collections.size - 1);
+    this.manifest = new Manifest(settings.collections);
   }
 
   /** Whole epoch seconds. */
@@ -44,6 +53,14 @@ export class Bucket {
 
   advance(milliseconds: number): void {
     this.#origin += milliseconds;
+  }
+
+  /** Back to no documents, the real time, and every node in its place. */
+  reset(): void {
+    this.flush();
+    this.topology.reset();
+    this.#origin = STARTED_AT;
+    this.#lastCas = 0n;
   }
 
   flush(): void {
@@ -72,6 +89,15 @@ export class Bucket {
     return document.expiry !== 0 && document.expiry < this.now() ? undefined : document;
   }
 
+  /** What is left under a key whose document has been removed or has expired. */
+  tombstone(request: DocumentRequest): Document | undefined {
+    const document = this.latest(request);
+    if (!document || this.find(request)) return undefined;
+    return document.deleted
+      ? document
+      : { ...document, ...remains(document.xattrs), deleted: true, lock: undefined };
+  }
+
   isLocked(document: Document): boolean {
     return document.lock !== undefined && this.now() <= document.lock.until;
   }
@@ -90,26 +116,39 @@ export class Bucket {
     }
   }
 
-  /** Turns an expiry from the wire into epoch seconds, under the bucket's maxTTL. */
-  absoluteExpiry(expiry: number): number {
+  /** Turns an expiry from the wire into epoch seconds, under the collection's maxTTL or else the bucket's. */
+  absoluteExpiry({ collectionId }: DocumentRequest, expiry: number): number {
     const absolute = expiry === 0 || expiry > MAX_RELATIVE_EXPIRY ? expiry : this.now() + expiry;
-    if (!this.settings.maxTtl) return absolute;
-    return Math.min(absolute || Infinity, this.now() + this.settings.maxTtl);
+    const maxTtl = this.manifest.collection(collectionId)?.maxTtl || this.settings.maxTtl;
+    return maxTtl > 0 ? Math.min(absolute || Infinity, this.now() + maxTtl) : absolute;
   }
 
   /** Stores a new version, which ends any lock, and gives the reply with its mutation token. */
-  store(request: DocumentRequest, { value, flags, expiry }: Content, deleted = false): Reply {
-    if (value.length > MAX_VALUE_BYTES) refuse(Status.tooBig);
+  store(request: DocumentRequest, content: Content, { cas = this.nextCas(), deleted = false } = {}): Reply {
+    const { value, xattrs = NO_ATTRIBUTES, flags, expiry } = content;
+    const systemBytes = systemAttributes(xattrs).length;
+    if (value.length + xattrs.length - systemBytes > MAX_VALUE_BYTES || systemBytes > MAX_SYSTEM_XATTR_BYTES)
+      refuse(Status.tooBig);
     const vbucket = this.vbucketOf(request);
     const seqno = vbucket.seqno + 1;
-    const cas = this.nextCas();
     const revision = (this.latest(request)?.revision ?? 0) + 1;
-    const document = { value, flags, expiry, cas, revision, vbucket, seqno, deleted, lock: undefined };
+    const document = {
+      value,
+      xattrs,
+      flags,
+      expiry,
+      cas,
+      revision,
+      vbucket,
+      seqno,
+      deleted,
+      lock: undefined,
+    };
     const pending = vbucket.write(request.id, document, request.durabilityLevel ?? 0);
     return { status: Status.ok, cas, extras: pack([8, vbucket.uuid], [8, seqno]), pending };
   }
 
-  delete(request: DocumentRequest): Reply {
-    return this.store(request, { value: Buffer.alloc(0), flags: 0, expiry: 0 }, true);
+  delete(request: DocumentRequest, xattrs: string | undefined, cas?: bigint): Reply {
+    return this.store(request, remains(xattrs), { cas, deleted: true });
   }
 }

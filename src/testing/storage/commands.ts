@@ -1,9 +1,20 @@
 import type { Bucket } from './bucket';
 import { isBefore } from '../cluster';
 import { isJson } from './subdocument/json';
-import { DATATYPE_JSON, MAX_CAS, pack, refuse, Status, type Operation, type Reply } from '../wire/protocol';
+import {
+  DATATYPE_JSON,
+  DATATYPE_XATTR,
+  MAX_CAS,
+  pack,
+  refuse,
+  Status,
+  type Operation,
+  type Reply,
+} from '../wire/protocol';
 import type { DocumentRequest } from '../wire/request';
-import { lookupIn, mutateIn } from './subdocument/mutate';
+import { NO_ATTRIBUTES } from './subdocument/attributes';
+import { lookupIn } from './subdocument/lookup';
+import { mutateIn } from './subdocument/mutate';
 import type { Document } from './vbucket';
 
 type Command = (bucket: Bucket, request: DocumentRequest) => Reply;
@@ -34,7 +45,8 @@ const get: Command = (bucket, request) => {
 const exists: Command = (bucket, request) => {
   const document = bucket.latest(request) ?? refuse(Status.notFound);
   const deleted = bucket.find(request) ? 0 : 1;
-  const datatype = isJson(document.value) ? DATATYPE_JSON : 0;
+  const datatype =
+    (isJson(document.value) ? DATATYPE_JSON : 0) | (document.xattrs === NO_ATTRIBUTES ? 0 : DATATYPE_XATTR);
   return {
     status: Status.ok,
     cas: deleted ? document.cas : bucket.visibleCas(document),
@@ -61,15 +73,17 @@ const store: Command = (bucket, request) => {
   return bucket.store(request, {
     // A copy, or each document would keep a whole network chunk alive.
     value: Buffer.from(value),
+    xattrs: current?.xattrs,
     flags: extras.readUInt32BE(0),
     expiry:
-      current && request.preserveExpiry ? current.expiry : bucket.absoluteExpiry(extras.readUInt32BE(4)),
+      current && request.preserveExpiry
+        ? current.expiry
+        : bucket.absoluteExpiry(request, extras.readUInt32BE(4)),
   });
 };
 
 const remove: Command = (bucket, request) => {
-  writable(bucket, request);
-  return bucket.delete(request);
+  return bucket.delete(request, writable(bucket, request).xattrs);
 };
 
 const concatenate: Command = (bucket, request) => {
@@ -77,7 +91,7 @@ const concatenate: Command = (bucket, request) => {
   bucket.guard(current, request);
   const parts = [current.value, request.frame.value];
   const value = Buffer.concat(request.op === 'append' ? parts : parts.reverse());
-  return bucket.store(request, { ...current, value, expiry: bucket.absoluteExpiry(current.expiry) });
+  return bucket.store(request, { ...current, value, expiry: bucket.absoluteExpiry(request, current.expiry) });
 };
 
 const count: Command = (bucket, request) => {
@@ -97,15 +111,16 @@ const count: Command = (bucket, request) => {
   }
   const content = {
     value: Buffer.from(String(next)),
+    xattrs: current?.xattrs,
     flags: current?.flags ?? 0,
-    expiry: bucket.absoluteExpiry(expiry),
+    expiry: bucket.absoluteExpiry(request, expiry),
   };
   return { ...bucket.store(request, content), value: pack([8, next]) };
 };
 
 const touch: Command = (bucket, request) => {
   const current = writable(bucket, request);
-  const expiry = bucket.absoluteExpiry(request.frame.extras.readUInt32BE(0));
+  const expiry = bucket.absoluteExpiry(request, request.frame.extras.readUInt32BE(0));
   const { cas = current.cas } =
     expiry === current.expiry ? {} : bucket.store(request, { ...current, expiry });
   return request.op === 'touch' ? { status: Status.ok, cas } : read(current, cas);
@@ -166,7 +181,7 @@ export const execute: Command = (bucket, request) => {
   if (keyBytes < 1 || keyBytes > (collectionId === 0 ? 250 : 246)) refuse(Status.invalid);
   if (!rule.extras.includes(frame.extras.length)) refuse(Status.invalid);
   if (rule.cas === (frame.cas === 0n ? 'required' : 'none')) refuse(Status.invalid);
-  if (!bucket.hasCollection(collectionId)) refuse(Status.unknownCollection);
+  if (!bucket.manifest.collection(collectionId)) refuse(Status.unknownCollection);
   if (durabilityLevel !== undefined) {
     if (!rule.durable) refuse(Status.notSupported);
     if (durabilityLevel < 1 || durabilityLevel > 3) refuse(Status.durabilityInvalid);

@@ -7,7 +7,7 @@ const VBUCKET_COUNT = 64;
 export class Topology {
   /** Tells the SDK that a configuration is newer than its own. */
   revision = 1;
-  readonly vbuckets: VBucket[];
+  vbuckets: VBucket[];
   readonly #holds = new Set<{ progress: Progress; node?: number }>();
   readonly #failed = new Set<number>();
 
@@ -15,11 +15,24 @@ export class Topology {
     readonly nodes: number,
     readonly replicas: number,
   ) {
+    this.vbuckets = this.#spread();
+  }
+
+  reset(): void {
+    this.#holds.clear();
+    if (this.#failed.size === 0) return this.vbuckets.forEach((vbucket) => vbucket.catchUp());
+    this.#failed.clear();
+    this.revision++;
+    this.vbuckets = this.#spread();
+  }
+
+  #spread(): VBucket[] {
+    const { nodes, replicas } = this;
     const isHeld = (progress: Progress, node: number): boolean =>
       this.#holds.size > 0 &&
       [...this.#holds].some((hold) => hold.progress === progress && (hold.node ?? node) === node);
     const documents = new Map<string, Document>();
-    this.vbuckets = Array.from({ length: VBUCKET_COUNT }, (_, id) => {
+    return Array.from({ length: VBUCKET_COUNT }, (_, id) => {
       const owners = Array.from({ length: replicas + 1 }, (_, place) =>
         place < nodes ? (id + place) % nodes : undefined,
       );

@@ -5,6 +5,8 @@
 
 export interface Content {
   value: Buffer;
+  /** The extended attributes, as the text of one JSON object. Default: none. */
+  xattrs?: string;
   flags: number;
   /** Epoch seconds; 0 for never. */
   expiry: number;

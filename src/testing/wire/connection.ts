@@ -17,6 +17,8 @@ import { Session } from './session';
 import type { Request } from './traffic';
 
 const NO_FAULT: FaultEffect = {};
+const RANGE_SCAN = 0xda;
+const SCAN_REFUSAL_DELAY = 50;
 
 /** Carries one socket's frames to their commands and back, through faults and latency. */
 export class Connection {
@@ -50,6 +52,7 @@ export class Connection {
       if (this.socket.destroyed) break;
       const op = (OPERATION_NAMES as Record<number, Operation>)[frame.opcode];
       if (op) this.#admit(op, frame);
+      else if (frame.opcode === RANGE_SCAN) this.#refuseScan(frame);
       else
         this.#replies.push(
           encodeReply(
@@ -59,6 +62,14 @@ export class Connection {
         );
     }
     this.#flush();
+  }
+
+  /** An instant refusal races inside the SDK, which then reports an empty collection. */
+  #refuseScan(frame: Frame): void {
+    this.after(SCAN_REFUSAL_DELAY, () => {
+      this.#replies.push(encodeReply(frame, { status: Status.unknownCommand }));
+      this.#flush();
+    });
   }
 
   #admit(op: Operation, frame: Frame): void {
@@ -86,8 +97,9 @@ export class Connection {
     if (effect.delay === undefined) return this.#serve(decoded, request, effect);
 
     // A held request runs even if its sender has gone, as one in the network would.
+    const { resets } = this.cluster;
     const resume = (): void => {
-      this.#serve(decoded, request, effect);
+      this.#serve(decoded, request, resets === this.cluster.resets ? effect : { lose: 'request' });
       this.#flush();
     };
     if (typeof effect.delay === 'number') this.after(effect.delay, resume);
@@ -122,7 +134,11 @@ export class Connection {
     const reply = contain(() => execute(bucket, decoded));
     const { pending } = reply;
     if (!pending) {
-      if (traffic.observers.size) report(reply.status === Status.ok, bucket.find(decoded)?.cas);
+      if (traffic.observers.size)
+        report(
+          reply.status === Status.ok || reply.status === Status.okOnTombstone,
+          bucket.find(decoded)?.cas,
+        );
       return answer(reply);
     }
     this.after(decoded.durabilityTimeout, () => pending.abort());

@@ -23,6 +23,7 @@ export const Status = {
   internal: 0x84,
   busy: 0x85,
   temporaryFailure: 0x86,
+  xattrInvalid: 0x87,
   unknownCollection: 0x88,
   unknownScope: 0x8c,
   durabilityInvalid: 0xa0,
@@ -38,9 +39,20 @@ export const Status = {
   numberTooBig: 0xc7,
   deltaInvalid: 0xc8,
   pathExists: 0xc9,
+  valueTooDeep: 0xca,
   invalidCombination: 0xcb,
   somePathFailed: 0xcc,
+  okOnTombstone: 0xcd,
+  xattrFlagCombination: 0xce,
+  xattrKeyCombination: 0xcf,
+  xattrUnknownMacro: 0xd0,
+  xattrUnknownVirtual: 0xd1,
+  xattrVirtual: 0xd2,
+  somePathFailedOnTombstone: 0xd3,
   xattrOrder: 0xd4,
+  xattrUnknownVirtualMacro: 0xd5,
+  reviveOfLive: 0xd6,
+  bodyOnTombstone: 0xd7,
 } as const;
 
 /** Document commands by opcode, under the names of the SDK methods that send them. */
@@ -69,7 +81,9 @@ export type Operation = (typeof OPERATION_NAMES)[keyof typeof OPERATION_NAMES];
 
 export const MAX_CAS = 0xffff_ffff_ffff_ffffn;
 export const MAX_VALUE_BYTES = 20 * 1024 * 1024;
+export const MAX_SYSTEM_XATTR_BYTES = 1024 * 1024;
 export const DATATYPE_JSON = 0x01;
+export const DATATYPE_XATTR = 0x04;
 
 export interface Frame {
   opcode: number;

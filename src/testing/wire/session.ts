@@ -29,6 +29,7 @@ const Feature = {
   collections: 0x12,
   preserveTtl: 0x14,
   virtualXattr: 0x15,
+  createAsDeleted: 0x17,
 };
 
 const OK: Reply = { status: Status.ok };
@@ -89,7 +90,8 @@ export class Session {
       case Opcode.getCollectionId:
         return this.#collectionId(value.toString());
       case Opcode.getCollectionsManifest:
-        return this.#manifest();
+        this.requireBucket();
+        return json(this.cluster.bucket.manifest);
       case Opcode.observeSeqno:
         return this.#observe(vbucket, value.readBigUInt64BE());
       default:
@@ -144,31 +146,12 @@ export class Session {
     return { ...OK, value: Buffer.concat(parts) };
   }
 
-  #scopes(): Map<string, { name: string; uid: string }[]> {
-    const scopes = new Map<string, { name: string; uid: string }[]>();
-    for (const [path, id] of this.cluster.bucket.collections) {
-      const [scope = '', name = ''] = path.split('.');
-      scopes.set(scope, [...(scopes.get(scope) ?? []), { name, uid: id.toString(16) }]);
-    }
-    return scopes;
-  }
-
   #collectionId(path: string): Reply {
     this.requireBucket();
-    const id = this.cluster.bucket.collections.get(path);
-    if (id !== undefined) return { ...OK, extras: pack([8, 1], [4, id]) };
-    return refuse(
-      this.#scopes().has(path.split('.')[0] ?? '') ? Status.unknownCollection : Status.unknownScope,
-    );
-  }
-
-  #manifest(): Reply {
-    this.requireBucket();
-    const scopes = [...this.#scopes()].map(([name, collections], index) => ({
-      name,
-      uid: (index && index + 7).toString(16),
-      collections,
-    }));
-    return json({ uid: '1', scopes });
+    const { scopes, uid } = this.cluster.bucket.manifest;
+    const [scopeName, name] = path.split('.');
+    const scope = scopes.get(scopeName || '_default') ?? refuse(Status.unknownScope);
+    const { id } = scope.collections.get(name || '_default') ?? refuse(Status.unknownCollection);
+    return { ...OK, extras: pack([8, uid], [4, id]) };
   }
 }

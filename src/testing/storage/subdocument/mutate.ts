@@ -1,143 +1,128 @@
-import type { Bucket } from '../bucket';
-import { isJson, parse, stringify, type Json } from './json';
-import { impliedRoot, LOOKUPS, MUTATIONS, type Spec } from './paths';
-import { attempt, pack, refuse, Status, type Reply } from '../../wire/protocol';
+import { randomUUID } from 'node:crypto';
+import { attempt, MAX_CAS, pack, refuse, Status, type Reply } from '../../wire/protocol';
 import type { DocumentRequest } from '../../wire/request';
+import type { Bucket } from '../bucket';
 import type { Document } from '../vbucket';
+import { describe, NO_ATTRIBUTES, parseMacro, type Mutation } from './attributes';
+import { bytesOf, canonical, textOf } from './json';
+import { impliedRoot, mutate } from './paths';
+import { decodeSpecs, DocumentFlag, Opcode, type Spec } from './specs';
 
-const WHOLE = { get: 0x00, set: 0x01, delete: 0x04 };
-const PathFlag = { createParents: 0x01, xattr: 0x04 };
-const DocumentFlag = { upsert: 0x01, insert: 0x02 };
-const MAX_SPECS = 16;
-const MAX_PATH_BYTES = 1024;
+const { upsert, insert, accessDeleted, createAsDeleted, revive } = DocumentFlag;
 
-interface WireSpec extends Spec {
-  xattr: boolean;
+function checkFlags(flags: number, cas: bigint): void {
+  if (flags & insert && (cas !== 0n || flags & upsert)) refuse(Status.invalid);
+  if (flags & createAsDeleted && !(flags & (upsert | insert)) && cas === 0n) refuse(Status.invalid);
+  if (flags & revive && (!(flags & accessDeleted) || flags & createAsDeleted)) refuse(Status.invalid);
 }
 
-function decodeSpecs(bytes: Buffer, withValues: boolean): WireSpec[] {
-  const specs: WireSpec[] = [];
-  for (let at = 0; at < bytes.length;) {
-    const pathAt = at + (withValues ? 8 : 4);
-    if (pathAt > bytes.length) refuse(Status.invalid);
-    const valueAt = pathAt + bytes.readUInt16BE(at + 2);
-    const end = valueAt + (withValues ? bytes.readUInt32BE(at + 4) : 0);
-    if (end > bytes.length || valueAt - pathAt > MAX_PATH_BYTES) refuse(Status.invalid);
-    const flags = bytes.readUInt8(at + 1);
-    const spec = {
-      opcode: bytes.readUInt8(at),
-      path: bytes.toString('utf8', pathAt, valueAt),
-      value: bytes.toString('utf8', valueAt, end),
-      createParents: (flags & PathFlag.createParents) !== 0,
-      xattr: (flags & PathFlag.xattr) !== 0,
-    };
-    if (spec.xattr && specs.at(-1)?.xattr === false) refuse(Status.xattrOrder);
-    // No extended attributes are stored here.
-    if (spec.xattr && (withValues || !/^\$document($|\.)/.test(spec.path))) refuse(Status.notSupported);
-    const whole = withValues ? [WHOLE.set, WHOLE.delete] : [WHOLE.get];
-    const known = whole.includes(spec.opcode) || spec.opcode in (withValues ? MUTATIONS : LOOKUPS);
-    if (!known) refuse(Status.invalidCombination);
-    specs.push(spec);
-    at = end;
+/** The document or tombstone that the request changes, or `undefined` if it creates one. */
+function target(bucket: Bucket, request: DocumentRequest, flags: number): Document | undefined {
+  const { cas } = request.frame;
+  const current = bucket.find(request) ?? (flags & accessDeleted ? bucket.tombstone(request) : undefined);
+  if (!current) return flags & (upsert | insert) && cas === 0n ? undefined : refuse(Status.notFound);
+  if (flags & insert) refuse(Status.exists);
+  if (flags & revive && !current.deleted) refuse(Status.reviveOfLive);
+  // A CAS that could be the lock's is compared only after the specs have run.
+  if (!bucket.isLocked(current) || cas === 0n || cas === MAX_CAS) bucket.guard(current, request);
+  return current;
+}
+
+/** A document's body and attributes while the specs run on them. Nothing is stored unless all succeed. */
+class Edit {
+  body: string;
+  xattrs: string;
+  /** A macro's value is known only at the end, so a marker stands in for it until then. */
+  readonly #macros = new Map<string, (mutation: Mutation) => string>();
+  readonly #specs: Spec[];
+
+  constructor(specs: Spec[], current: Document | undefined, staysDeleted: boolean) {
+    const firstOnBody = specs.find(({ xattr }) => !xattr);
+    const empty = firstOnBody ? impliedRoot(firstOnBody) : staysDeleted || current ? '' : '{}';
+    this.body = current && !current.deleted ? textOf(current.value) : empty;
+    this.xattrs = current?.xattrs ?? NO_ATTRIBUTES;
+    this.#specs = specs;
   }
-  if (specs.length === 0 || specs.length > MAX_SPECS) refuse(Status.invalidCombination);
-  return specs;
-}
 
-function crc32c(bytes: Buffer): number {
-  let crc = ~0;
-  for (const byte of bytes) {
-    crc ^= byte;
-    for (let bit = 0; bit < 8; bit++) crc = (crc >>> 1) ^ (crc & 1 ? 0x82f63b78 : 0);
+  /** Gives each spec's result as the reply has it, or the reply to the first spec that fails. */
+  run(): Buffer[] | Reply {
+    const results: Buffer[] = [];
+    for (const [index, spec] of this.#specs.map((each) => this.#marked(each)).entries()) {
+      const { status, value } = attempt(() => ({
+        status: Status.ok,
+        value: bytesOf(this.#apply(spec) ?? ''),
+      }));
+      if (status !== Status.ok)
+        return { status: Status.somePathFailed, value: pack([1, index], [2, status]) };
+      if (value?.length) results.push(pack([1, index], [2, status], [4, value.length]), value);
+    }
+    return results;
   }
-  return ~crc >>> 0;
-}
 
-function virtualAttributes(bucket: Bucket, request: DocumentRequest, document: Document): string {
-  const hex = (value: number | bigint, digits = 16): string =>
-    `0x${value.toString(16).padStart(digits, '0')}`;
-  return JSON.stringify({
-    $document: {
-      CAS: hex(bucket.visibleCas(document)),
-      vbucket_uuid: hex(bucket.vbucketOf(request).uuid),
-      seqno: hex(document.seqno),
-      revid: String(document.revision),
-      exptime: document.expiry,
-      flags: document.flags,
-      value_bytes: document.value.length,
-      value_crc32c: hex(crc32c(document.value), 8),
-      datatype: [isJson(document.value) ? 'json' : 'raw'],
-      deleted: false,
-      last_modified: String(document.cas / 1_000_000_000n),
-    },
-  });
-}
+  expandMacros(mutation: Mutation): void {
+    for (const [marker, expand] of this.#macros) this.xattrs = this.xattrs.replace(marker, expand(mutation));
+    this.xattrs = canonical(this.xattrs);
+  }
 
-const tree = (source: Buffer | string): Json => parse(source) ?? refuse(Status.notJson);
-const success = (text: string | void): Reply => ({ status: Status.ok, value: Buffer.from(text ?? '') });
+  #marked(spec: Spec): Spec {
+    if (!spec.isMacro) return spec;
+    const marker = `"${randomUUID()}"`;
+    this.#macros.set(marker, parseMacro(spec.value));
+    return { ...spec, value: marker };
+  }
 
-export function lookupIn(bucket: Bucket, request: DocumentRequest): Reply {
-  const { extras, value, cas } = request.frame;
-  if (extras[0]) refuse(Status.notSupported);
-  const specs = decodeSpecs(value, false);
-  const document = bucket.find(request) ?? refuse(Status.notFound);
-  if (cas !== 0n && cas !== bucket.visibleCas(document)) refuse(Status.exists);
-
-  const results = specs.map((spec) =>
-    attempt(() => {
-      if (spec.opcode === WHOLE.get) {
-        return document.value.length
-          ? { status: Status.ok, value: document.value }
-          : refuse(Status.pathNotFound);
-      }
-      const root = tree(spec.xattr ? virtualAttributes(bucket, request, document) : document.value);
-      return success(LOOKUPS[spec.opcode]?.(root, spec));
-    }),
-  );
-  return {
-    status: results.every(({ status }) => status === Status.ok) ? Status.ok : Status.somePathFailed,
-    cas: bucket.visibleCas(document),
-    value: Buffer.concat(
-      results.flatMap(({ status, value = Buffer.alloc(0) }) => [pack([2, status], [4, value.length]), value]),
-    ),
-  };
+  #apply(spec: Spec): string | undefined {
+    if (spec.opcode === Opcode.setDocument || spec.opcode === Opcode.removeDocument)
+      return void (this.body = spec.value);
+    const part = spec.xattr ? 'xattrs' : 'body';
+    const { text, result } = mutate(this[part], spec);
+    this[part] = text;
+    return result;
+  }
 }
 
 export function mutateIn(bucket: Bucket, request: DocumentRequest): Reply {
-  const { extras, value, cas } = request.frame;
+  const { extras } = request.frame;
   const flags = extras.length % 4 === 1 ? extras.readUInt8(extras.length - 1) : 0;
-  if (flags > (DocumentFlag.upsert | DocumentFlag.insert)) refuse(Status.notSupported);
-  if (flags & DocumentFlag.insert && (cas !== 0n || flags & DocumentFlag.upsert)) refuse(Status.invalid);
-  const specs = decodeSpecs(value, true);
-  const current = bucket.find(request);
-  if (!current && (flags === 0 || cas !== 0n)) refuse(Status.notFound);
-  if (current && flags & DocumentFlag.insert) refuse(Status.exists);
-  // A wrong CAS wins over a path error, and a path error over a lock.
-  if (current && !bucket.isLocked(current)) bucket.guard(current, request);
+  checkFlags(flags, request.frame.cas);
+  const specs = decodeSpecs(request, flags);
+  for (const { isMacro, value } of specs) if (isMacro) parseMacro(value);
+  const current = target(bucket, request, flags);
+  const staysDeleted = current ? current.deleted && !(flags & revive) : Boolean(flags & createAsDeleted);
 
-  let body = current?.value.toString() ?? impliedRoot(specs[0] as Spec);
-  const results: Buffer[] = [];
-  for (const [index, spec] of specs.entries()) {
-    const { status, value } = attempt(() => {
-      if (spec.opcode === WHOLE.set) body = spec.value;
-      const mutate = MUTATIONS[spec.opcode];
-      if (!mutate) return success();
-      const root = tree(body);
-      const result = mutate(root, { ...spec, createParents: spec.createParents || flags !== 0 });
-      body = stringify(root);
-      return success(result);
-    });
-    if (status !== Status.ok) return { status: Status.somePathFailed, value: pack([1, index], [2, status]) };
-    if (value?.length) results.push(pack([1, index], [2, status], [4, value.length]), value);
-  }
-
+  const edit = new Edit(specs, current, staysDeleted);
+  const results = edit.run();
+  if (!Array.isArray(results)) return results;
+  if (staysDeleted && edit.body) refuse(Status.bodyOnTombstone);
   if (current) bucket.guard(current, request);
-  if (specs.some(({ opcode }) => opcode === WHOLE.delete)) return bucket.delete(request);
+
+  const [cas, vbucket] = [bucket.nextCas(), bucket.vbucketOf(request)];
+  const blank = {
+    value: Buffer.alloc(0),
+    flags: 0,
+    expiry: 0,
+    cas: 0n,
+    revision: 0,
+    seqno: 0,
+    deleted: false,
+    vbucket,
+  };
+  const before = (): Record<string, unknown> => describe(current ?? blank, current?.cas ?? 0n);
+  edit.expandMacros({ cas, seqno: vbucket.seqno + 1, body: () => edit.body, before });
+
+  const value = Buffer.concat(results);
+  if (specs.some(({ opcode }) => opcode === Opcode.removeDocument))
+    return { ...bucket.delete(request, edit.xattrs, cas), value };
   const asked = extras.length >= 4 ? extras.readUInt32BE(0) : 0;
   const content = {
-    value: Buffer.from(body),
+    value: bytesOf(edit.body),
+    xattrs: edit.xattrs,
     flags: current?.flags ?? 0,
-    expiry: current && request.preserveExpiry ? current.expiry : bucket.absoluteExpiry(asked),
+    expiry:
+      current && !current.deleted && request.preserveExpiry
+        ? current.expiry
+        : bucket.absoluteExpiry(request, asked),
   };
-  return { ...bucket.store(request, content), value: Buffer.concat(results) };
+  const stored = bucket.store(request, content, { cas, deleted: staysDeleted });
+  return { ...stored, status: staysDeleted ? Status.okOnTombstone : Status.ok, value };
 }

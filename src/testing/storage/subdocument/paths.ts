@@ -1,16 +1,8 @@
-/** What each sub-document operation does at one path of a JSON tree. */
-import { isJson, parse, stringify, type Json } from './json';
+/** What each sub-document operation does at one path of a JSON text. */
 import { refuse, Status } from '../../wire/protocol';
+import { depthOf, isJson, membersOf, rootOf, type Member, type Span } from './json';
+import { Opcode, type Spec } from './specs';
 
-export interface Spec {
-  opcode: number;
-  path: string;
-  value: string;
-  createParents: boolean;
-}
-
-/** Gives the text of the operation's result, if it has one. */
-type PathOperation = (root: Json, spec: Spec) => string | void;
 type Step = string | number;
 
 const MAX_DEPTH = 32;
@@ -24,118 +16,164 @@ function parsePath(path: string): Step[] {
     if (unquoted !== undefined && !isJson(`"${unquoted}"`)) refuse(Status.pathInvalid);
     steps.push(unquoted ?? Number(index));
   }
-  if (steps.length > MAX_DEPTH) refuse(Status.pathTooBig);
+  if (steps.length >= MAX_DEPTH) refuse(Status.pathTooBig);
   return steps;
 }
 
-const asArray = (node: Json): Json[] => (Array.isArray(node) ? node : refuse(Status.pathMismatch));
-const asObject = (node: Json): Map<string, Json> =>
-  node instanceof Map ? node : refuse(Status.pathMismatch);
+const splice = (text: string, start: number, end: number, added = ''): string =>
+  text.slice(0, start) + added + text.slice(end);
 
-const child = (node: Json, step: Step): Json | undefined =>
-  typeof step === 'number' ? asArray(node).at(step) : asObject(node).get(step);
+/** Where a path leads in a text: to a value, or as far as the container that lacks the next step. */
+class Place {
+  readonly steps: Step[];
+  /** The steps that lead nowhere. */
+  readonly missing: Step[];
+  /** The value at the path if no step is missing, and else the last container on the way. */
+  readonly span: Span;
+  readonly parent?: Span;
 
-function setChild(node: Json, step: Step, value: Json): void {
-  if (typeof step === 'number') asArray(node).splice(step, 1, value);
-  else asObject(node).set(step, value);
+  constructor(
+    readonly text: string,
+    private readonly spec: Spec,
+  ) {
+    this.steps = parsePath(spec.path);
+    if (!isJson(text)) refuse(Status.notJson);
+    this.span = rootOf(text);
+    for (this.missing = [...this.steps]; this.missing.length; this.missing.shift()) {
+      const step = this.missing[0];
+      const members = this.membersIn(this.span, typeof step === 'number' ? '[' : '{');
+      const found = typeof step === 'number' ? members.at(step) : members.find(({ name }) => name === step);
+      if (!found) break;
+      [this.parent, this.span] = [this.span, found];
+    }
+  }
+
+  get exists(): boolean {
+    return this.missing.length === 0;
+  }
+
+  /** The value at the path, which must exist. */
+  get found(): Span {
+    return this.exists ? this.span : refuse(Status.pathNotFound);
+  }
+
+  textOf({ start, end }: Span): string {
+    return this.text.slice(start, end);
+  }
+
+  /** The members of a container that must open with one of these brackets. */
+  membersIn(container: Span, brackets: string): Member[] {
+    if (!brackets.includes(this.text[container.start] as string)) refuse(Status.pathMismatch);
+    return [...membersOf(this.text, container)];
+  }
+
+  replace(value: string): string {
+    return splice(this.text, this.found.start, this.found.end, value);
+  }
+
+  /** Adds text as the member of a container at an index, which may be its length. */
+  insert(container: Span, members: Member[], index: number, added: string): string {
+    const next = members[index];
+    if (next) return splice(this.text, next.from, next.from, `${added},`);
+    const at = members.at(-1)?.end ?? container.start + 1;
+    return splice(this.text, at, at, members.length ? `,${added}` : added);
+  }
+
+  /** Creates the missing member, and the objects on the way to it if the spec allows that. */
+  create(value: string): string {
+    const mayCreate = this.missing.length === 1 || this.spec.createParents;
+    if (!mayCreate || this.missing.some((step) => typeof step === 'number')) refuse(Status.pathNotFound);
+    const nested = this.missing.reduceRight((inner, name) => `{"${name}":${inner}}`, value) as string;
+    const members = this.membersIn(this.span, '{');
+    return this.insert(this.span, members, members.length, nested.slice(1, -1));
+  }
 }
 
-/** Follows the steps. Given a `leaf`, it creates missing objects on the way and the leaf at the end. */
-function walk(root: Json, steps: Step[], leaf?: Json): Json {
-  return steps.reduce<Json>((node, step, depth) => {
-    const found = child(node, step);
-    if (found !== undefined) return found;
-    if (leaf === undefined || typeof step === 'number') refuse(Status.pathNotFound);
-    const created = depth === steps.length - 1 ? leaf : new Map<string, Json>();
-    setChild(node, step, created);
-    return created;
-  }, root);
-}
-
-function locate(root: Json, spec: Spec): { parent: Json; step: Step; found: Json | undefined } {
-  const steps = parsePath(spec.path);
-  const step = steps.pop() ?? refuse(Status.pathInvalid);
-  const parent = walk(root, steps, spec.createParents ? new Map() : undefined);
-  return { parent, step, found: child(parent, step) };
-}
-
-const oneValue = (spec: Spec): Json => parse(spec.value) ?? refuse(Status.valueInvalid);
-const manyValues = (spec: Spec): Json[] =>
-  (parse(`[${spec.value}]`) as Json[]) ?? refuse(Status.valueInvalid);
-const arrayAt = (root: Json, spec: Spec): Json[] =>
-  asArray(walk(root, parsePath(spec.path), spec.createParents ? [] : undefined));
-
-export const LOOKUPS: Record<number, PathOperation> = {
-  0xc5: function get(root, { path }) {
-    return stringify(walk(root, parsePath(path)));
-  },
-  0xc6: function exists(root, { path }) {
-    walk(root, parsePath(path));
-  },
-  0xd2: function count(root, { path }) {
-    const node = walk(root, parsePath(path));
-    return String(Array.isArray(node) ? node.length : asObject(node).size);
-  },
+const LOOKUPS: Record<number, (place: Place) => string> = {
+  [Opcode.get]: (place) => place.textOf(place.found),
+  [Opcode.exists]: (place) => (place.exists ? '' : refuse(Status.pathNotFound)),
+  [Opcode.count]: (place) => String(place.membersIn(place.found, '[{').length),
 };
+
+/** The spec's value, or with `isList` its comma-separated values, if that is JSON and not too deep for the path. */
+function valueOf({ steps }: Place, { value }: Spec, isList = false): string {
+  const json = isList ? `[${value}]` : value;
+  if (!isJson(json) || !value.trim()) refuse(Status.valueInvalid);
+  return steps.length + depthOf(json) > MAX_DEPTH ? refuse(Status.valueTooDeep) : value;
+}
+
+/** Gives the new text, and the operation's result if it has one. */
+type Mutation = (place: Place, spec: Spec) => string | [text: string, result: string];
 
 const setMember =
-  (overwrite: boolean): PathOperation =>
-  (root, spec) => {
-    const { parent, step, found } = locate(root, spec);
-    if (typeof step === 'number') refuse(Status.pathInvalid);
-    if (found !== undefined && !overwrite) refuse(Status.pathExists);
-    setChild(parent, step, oneValue(spec));
+  (overwrite: boolean): Mutation =>
+  (place, spec) => {
+    const value = valueOf(place, spec);
+    if (typeof place.steps.at(-1) === 'number') refuse(Status.pathInvalid);
+    if (!place.exists) return place.create(value);
+    return overwrite ? place.replace(value) : refuse(Status.pathExists);
   };
 
-export const MUTATIONS: Record<number, PathOperation> = {
-  0xc7: setMember(false),
-  0xc8: setMember(true),
-  0xc9: function remove(root, spec) {
-    const { parent, step, found } = locate(root, spec);
-    if (found === undefined) refuse(Status.pathNotFound);
-    if (typeof step === 'number') asArray(parent).splice(step, 1);
-    else asObject(parent).delete(step);
+function push(place: Place, spec: Spec, indexIn: (items: Member[]) => number): string {
+  const values = valueOf(place, spec, true);
+  if (!place.exists && spec.createParents) return place.create(`[${values}]`);
+  const items = place.membersIn(place.found, '[');
+  return place.insert(place.found, items, indexIn(items), values);
+}
+
+const isContainer = (json: string): boolean => /^\s*[[{]/.test(json);
+
+const MUTATIONS: Record<number, Mutation> = {
+  [Opcode.insert]: setMember(false),
+  [Opcode.upsert]: setMember(true),
+  [Opcode.replace]: (place, spec) => place.replace(valueOf(place, spec)),
+  [Opcode.remove](place) {
+    const { from, start, end } = place.found as Member;
+    const members = place.membersIn(place.parent as Span, '[{');
+    const index = members.findIndex((member) => member.start === start);
+    // One of the commas beside it goes too.
+    const next = members[index + 1];
+    return next
+      ? splice(place.text, from, next.from)
+      : splice(place.text, members[index - 1]?.end ?? from, end);
   },
-  0xca: function replace(root, spec) {
-    const { parent, step, found } = locate(root, spec);
-    if (found === undefined) refuse(Status.pathNotFound);
-    setChild(parent, step, oneValue(spec));
+  [Opcode.pushFirst]: (place, spec) => push(place, spec, () => 0),
+  [Opcode.pushLast]: (place, spec) => push(place, spec, (items) => items.length),
+  [Opcode.arrayInsert](place, spec) {
+    const [values, index] = [valueOf(place, spec, true), place.steps.at(-1)];
+    if (typeof index !== 'number' || index < 0) refuse(Status.pathInvalid);
+    if (place.missing.length > 1) refuse(Status.pathNotFound);
+    const array = place.exists ? (place.parent as Span) : place.span;
+    const items = place.membersIn(array, '[');
+    return index > items.length ? refuse(Status.pathNotFound) : place.insert(array, items, index, values);
   },
-  0xcb: function pushLast(root, spec) {
-    arrayAt(root, spec).push(...manyValues(spec));
+  [Opcode.addUnique](place, spec) {
+    if (isContainer(valueOf(place, spec))) refuse(Status.valueInvalid);
+    return push(place, spec, (items) => {
+      const texts = items.map((item) => place.textOf(item));
+      if (texts.some(isContainer)) refuse(Status.pathMismatch);
+      return texts.includes(spec.value.trim()) ? refuse(Status.pathExists) : items.length;
+    });
   },
-  0xcc: function pushFirst(root, spec) {
-    arrayAt(root, spec).unshift(...manyValues(spec));
-  },
-  0xcd: function arrayInsert(root, spec) {
-    const { parent, step } = locate(root, spec);
-    if (typeof step !== 'number' || step < 0) refuse(Status.pathInvalid);
-    if (step > asArray(parent).length) refuse(Status.pathNotFound);
-    asArray(parent).splice(step, 0, ...manyValues(spec));
-  },
-  0xce: function addUnique(root, spec) {
-    const value = oneValue(spec);
-    if (typeof value !== 'string') refuse(Status.valueInvalid);
-    const array = arrayAt(root, spec);
-    if (array.some((item) => typeof item !== 'string')) refuse(Status.pathMismatch);
-    if (array.includes(value)) refuse(Status.pathExists);
-    array.push(value);
-  },
-  0xcf: function counter(root, spec) {
+  [Opcode.counter](place, { value }) {
     const fits = (integer: bigint): boolean => BigInt.asIntN(64, integer) === integer;
-    if (!/^-?[1-9]\d*$/.test(spec.value) || !fits(BigInt(spec.value))) refuse(Status.deltaInvalid);
-    const { parent, step, found } = locate(root, spec);
-    const current = found ?? (typeof step === 'number' ? refuse(Status.pathNotFound) : '0');
-    if (typeof current !== 'string' || !/^-?\d+$/.test(current)) refuse(Status.pathMismatch);
+    if (!/^-?[1-9]\d*$/.test(value) || !fits(BigInt(value))) refuse(Status.deltaInvalid);
+    if (!place.exists) return [place.create(value), value];
+    const current = place.textOf(place.found);
+    if (!/^-?\d+$/.test(current)) refuse(Status.pathMismatch);
     if (!fits(BigInt(current))) refuse(Status.numberTooBig);
-    const sum = BigInt(current) + BigInt(spec.value);
-    if (!fits(sum)) refuse(Status.valueInvalid);
-    setChild(parent, step, String(sum));
-    return String(sum);
+    const sum = BigInt(current) + BigInt(value);
+    return fits(sum) ? [place.replace(String(sum)), String(sum)] : refuse(Status.valueInvalid);
   },
 };
 
-/** The empty document that a first operation implies: an array if it pushes onto the root. */
-export function impliedRoot({ opcode, path }: Spec): string {
-  return path.startsWith('[') || (path === '' && [0xcb, 0xcc, 0xce].includes(opcode)) ? '[]' : '{}';
+export const lookUp = (text: string, spec: Spec): string =>
+  LOOKUPS[spec.opcode]?.(new Place(text, spec)) ?? '';
+
+export function mutate(text: string, spec: Spec): { text: string; result?: string } {
+  const outcome = (MUTATIONS[spec.opcode] as Mutation)(new Place(text, spec), spec);
+  return typeof outcome === 'string' ? { text: outcome } : { text: outcome[0], result: outcome[1] };
 }
+
+/** The empty document that a first operation implies: an array if it pushes onto the root. */
+export const impliedRoot = ({ path }: Spec): string => (path === '' || path.startsWith('[') ? '[]' : '{}');

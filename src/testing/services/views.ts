@@ -1,0 +1,27 @@
+import { failure, unsupported, type HttpReply, type HttpRequest } from './messages';
+
+/** Keeps design documents, and runs none of them. */
+export class Views {
+  readonly #designDocuments = new Map<string, unknown>();
+
+  list(): HttpReply {
+    const rows = [...this.#designDocuments].map(([name, json]) => ({
+      doc: { meta: { id: `_design/${name}`, rev: '1-0' }, json },
+    }));
+    return { body: { rows } };
+  }
+
+  /** `segments` are those after `_design`. */
+  answer({ method, body }: HttpRequest, [name = '', view]: string[]): HttpReply {
+    if (method === 'PUT' && name && !view) {
+      this.#designDocuments.set(name, body);
+      return { status: 201, body: { ok: true } };
+    }
+    if (!this.#designDocuments.has(name)) return failure(404, 'not_found', 'missing');
+    if (view) return unsupported('view queries');
+    if (method === 'GET') return { body: this.#designDocuments.get(name) };
+    if (method !== 'DELETE') return failure(405, 'method_not_allowed', method);
+    this.#designDocuments.delete(name);
+    return { body: { ok: true } };
+  }
+}
