@@ -1,36 +1,37 @@
-import { Driver } from './compat/driver';
+import './compat/driver-methods';
+import { Driver } from './driver/driver';
 
 /** Wraps a collection, or a bucket's default collection. */
 export const create = Driver.create;
 
-export { Driver, ServiceType } from './compat/driver';
+export { Driver } from './driver/driver';
+export { ServiceType } from './compat/bucket-methods';
 export { OPERATIONS } from './driver/atomic/transform';
 export { Landlord } from './landlord/landlord';
 export { Lease } from './landlord/lease';
 export { UniqueIndex } from './unique/unique-index';
-export { CouchbaseStore } from './landlord/couchbase-store';
-export { AmbiguousWriteError, ContentionError, MultiError, StewardError } from './core/errors';
+export { CouchbaseStore } from './landlord/couchbase/store';
+export { AmbiguousWriteError, ContentionError, MultiError, StewardError } from './core/errors/classes';
 export { CancelledError, CollisionError, ConfirmedError, ExpiredError, StoreError } from './landlord/errors';
 export { DesignDocumentExistsError } from './compat/manager';
 export { sdk2Bucket } from './compat/sdk2-bucket';
 export { N1qlQuery } from './compat/n1ql-query';
 export { ViewQuery } from './compat/view-query';
-export { errors } from './core/codes';
+export { errors } from './core/errors/codes';
 
+export type { GetMultiOptions, GetMultiResult, Service, TranscoderDocument } from './compat/bucket-methods';
 export type { DocumentFragment, LookupInBuilder, MutateInBuilder, PathOptions } from './compat/builders';
-export type { GetMultiOptions, GetMultiResult, Service, TranscoderDocument } from './compat/driver';
 export type { BucketManager, DesignDocument, ViewSource } from './compat/manager';
 export type { Query, QueryMeta, QueryParameters } from './compat/query';
 export type { Sdk2Bucket } from './compat/sdk2-bucket';
 export type { StructureOptions } from './compat/structures';
 export type { LookupInResult, MutateInOptions, MutateInResult, PathResult } from './compat/subdocument';
 export type { Callback, CallbackError, Trailing } from './core/bridge';
-export type { ClassifiedError, CodedError } from './core/errors';
+export type { ClassifiedError, CodedError } from './core/errors/classes';
 export type { ResultEvent, RetryEvent, RetryHook } from './core/hooks';
 export type { Interval } from './core/retry';
 export type { Cas } from './core/sdk-internals';
-export type { KeyValueDriver } from './driver/driver';
-export type { BucketFace, Target } from './driver/target';
+export type { BucketFace, DriverLike, Target } from './driver/target';
 export type {
   AtomicOptions,
   AtomicResult,
@@ -65,7 +66,7 @@ export type {
   WriteOptions,
   WriteResult,
 } from './driver/types';
-export type { CouchbaseStoreOptions, StoreSettings } from './landlord/couchbase-store';
+export type { CouchbaseStoreOptions, StoreSettings } from './landlord/couchbase/store';
 export type { LandlordOptions, LeaseOptions, WithLeaseOptions } from './landlord/landlord';
 export type { LeasedDocument } from './landlord/lease';
 export type { HeldLock, LockedWork } from './landlord/lock';

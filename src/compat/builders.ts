@@ -1,8 +1,8 @@
 /** SDK 2's `lookupIn` and `mutateIn` builders. */
 import { LookupInSpec, MutateInMacro, MutateInSpec, PathNotFoundError } from 'couchbase';
 import { bridge, type CallbackError } from '../core/bridge';
-import { checkArray, checkDelta, checkOptions, checkString, outOfRange } from '../core/checks';
-import { withCode } from '../core/legacy-codes';
+import { checkArray, checkDelta, checkOptions, checkString, outOfRange } from '../core/input/checks';
+import { withCode } from '../core/errors/legacy-codes';
 import type { Cas } from '../core/sdk-internals';
 import type { WriteResult } from '../driver/types';
 import { toJson } from './json';

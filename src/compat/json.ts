@@ -1,4 +1,4 @@
-import { outOfRange, wrongType } from '../core/checks';
+import { outOfRange, wrongType } from '../core/input/checks';
 
 /** The JSON text of a value that must have one. The SDK would send nothing in its place. */
 export function toJson(name: string, value: unknown): string {

@@ -5,11 +5,11 @@ import {
   type Cluster,
 } from 'couchbase';
 import { bridge, type Callback, type Shape } from '../core/bridge';
-import { checkString, isRecord, outOfRange, wrongType } from '../core/checks';
-import { isMissingDesignDocument } from '../core/classify';
-import { withCode } from '../core/legacy-codes';
-import { errors } from '../core/codes';
-import { StewardError } from '../core/errors';
+import { checkString, isRecord, outOfRange, wrongType } from '../core/input/checks';
+import { isMissingDesignDocument } from '../core/errors/classify';
+import { withCode } from '../core/errors/legacy-codes';
+import { errors } from '../core/errors/codes';
+import { StewardError } from '../core/errors/classes';
 import { anchor, seeThroughProxies } from '../core/proxies';
 
 export type ViewSource = string | ((...args: never[]) => unknown);

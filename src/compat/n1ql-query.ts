@@ -1,5 +1,5 @@
 import { QueryScanConsistency, type MutationState, type QueryOptions } from 'couchbase';
-import { oneOf, optional } from '../core/checks';
+import { oneOf, optional } from '../core/input/checks';
 
 /** SDK 2's builder of SQL++ queries. */
 export class N1qlQuery {

@@ -1,9 +1,9 @@
 import type { QueryMetaData, QueryOptions } from 'couchbase';
-import { checkString, isRecord, outOfRange, wrongType } from '../core/checks';
-import { withCode, withServerText } from '../core/legacy-codes';
+import { checkString, isRecord, outOfRange, wrongType } from '../core/input/checks';
+import { withCode, withServerText } from '../core/errors/legacy-codes';
 import { log } from '../core/log';
 import { bucketOf, clusterOf } from '../core/sdk-internals';
-import { KeyValueDriver } from '../driver/driver';
+import { Driver } from '../driver/driver';
 import { plainJson } from './json';
 import { pathSegment } from './manager';
 import { N1qlQuery } from './n1ql-query';
@@ -38,11 +38,7 @@ function checkParameters(given: unknown): QueryOptions['parameters'] {
   return plainJson('params', given) as QueryOptions['parameters'];
 }
 
-async function runStatement(
-  driver: KeyValueDriver,
-  query: N1qlQuery,
-  parameters: unknown,
-): Promise<QueryResult> {
+async function runStatement(driver: Driver, query: N1qlQuery, parameters: unknown): Promise<QueryResult> {
   const { raw, ...options } = query.toOptions();
   const { rows, meta } = await clusterOf(driver.collection).query<unknown>(
     checkString('statement', query.statement),
@@ -59,7 +55,7 @@ async function runStatement(
   };
 }
 
-async function runView(driver: KeyValueDriver, query: ViewQuery): Promise<QueryResult> {
+async function runView(driver: Driver, query: ViewQuery): Promise<QueryResult> {
   if (query.mistake) throw query.mistake;
   const { keys: givenKeys, include_docs: includeDocs, ...settings } = Object.fromEntries(query.settings);
   const keys = Array.isArray(givenKeys) ? (plainJson('keys', givenKeys) as string[]) : undefined;
@@ -89,7 +85,7 @@ async function runView(driver: KeyValueDriver, query: ViewQuery): Promise<QueryR
   }));
   if (includeDocs && includeDocs !== 'false') {
     // Views index the default collection, whichever one the driver wraps.
-    const reader = new KeyValueDriver(bucketOf(driver.collection), driver.config);
+    const reader = new Driver(bucketOf(driver.collection), driver.config);
     const found = await reader.get(
       results.flatMap(({ id }) => id ?? []),
       { transcoder: driver.operations.transcoder },
@@ -100,11 +96,7 @@ async function runView(driver: KeyValueDriver, query: ViewQuery): Promise<QueryR
   return { results, meta: { total_rows: meta.totalRows } };
 }
 
-export async function runQuery(
-  driver: KeyValueDriver,
-  query: unknown,
-  parameters: unknown,
-): Promise<QueryResult> {
+export async function runQuery(driver: Driver, query: unknown, parameters: unknown): Promise<QueryResult> {
   // A statement may hold users' data, so it is not logged.
   log('query');
   try {

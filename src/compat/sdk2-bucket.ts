@@ -1,14 +1,15 @@
 import type { Bucket, Collection } from 'couchbase';
 import { EventEmitter } from 'node:events';
 import { bridge, type Callback, type Trailing } from '../core/bridge';
-import { lockTimeOf, requestOptions } from '../core/options';
+import { lockTimeOf, requestOptions } from '../core/input/options';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import { bucketOf, kvTimeoutOf } from '../core/sdk-internals';
 import { nextTurn } from '../core/waiting';
+import { Driver } from '../driver/driver';
 import { DRIVER } from '../driver/target';
 import type { Operations } from '../driver/operations';
 import type { GetOptions, GuardOptions, Key, LockOptions, ReadResult, WriteResult } from '../driver/types';
-import { Driver } from './driver';
+import './driver-methods';
 
 /** The methods that a `Driver` has just as an SDK 2 bucket had them. */
 // prettier-ignore

@@ -1,16 +1,16 @@
 /** SDK 2's maps, lists, sets and queues: JSON objects and arrays, each in a document of its own. */
 import { LookupInSpec, MutateInSpec, PathMismatchError } from 'couchbase';
 import { isUtf8 } from 'node:buffer';
-import { checkOptions, isRecord, numberCheck } from '../core/checks';
-import { isMiss, isTaken } from '../core/classify';
-import { UnsafeRewriteError } from '../core/errors';
-import { isFragile } from '../core/json/numbers';
-import { parseTree } from '../core/json/tree';
-import { notFound, withCode } from '../core/legacy-codes';
-import { Encoded, VERBATIM } from '../core/encoding';
+import { checkOptions, isRecord, numberCheck } from '../core/input/checks';
+import { isMiss, isTaken } from '../core/errors/classify';
+import { UnsafeRewriteError } from '../core/errors/classes';
+import { isFragile } from '../core/documents/json/numbers';
+import { parseTree } from '../core/documents/json/tree';
+import { notFound, withCode } from '../core/errors/legacy-codes';
+import { Encoded, VERBATIM } from '../core/documents/encoding';
 import { backoff } from '../core/retry';
-import { JSON_FLAGS, jsonSource } from '../core/transcoder';
-import type { KeyValueDriver } from '../driver/driver';
+import { JSON_FLAGS, jsonSource } from '../core/documents/transcoder';
+import type { Driver } from '../driver/driver';
 import type { Decision, ReadResult, StoredResult, WriteOptions, WriteResult } from '../driver/types';
 import { checkMemberPath, pathNotFound } from './builders';
 import { toJson } from './json';
@@ -65,7 +65,7 @@ function withItems(key: string, stored: Encoded, change: Change): Encoded {
 }
 
 export class Structures {
-  constructor(private readonly driver: KeyValueDriver) {}
+  constructor(private readonly driver: Driver) {}
 
   member(key: unknown, path: unknown, options: unknown): Promise<ReadResult> {
     return this.#lookup(key, checkMemberPath(path), options);

@@ -8,10 +8,10 @@ import {
   optional,
   outOfRange,
   wrongType,
-} from '../core/checks';
-import { type CodedError } from '../core/errors';
-import { withCode } from '../core/legacy-codes';
-import { refuseGuard } from '../core/options';
+} from '../core/input/checks';
+import { type CodedError } from '../core/errors/classes';
+import { withCode } from '../core/errors/legacy-codes';
+import { refuseGuard } from '../core/input/options';
 import { isSpec, type Cas } from '../core/sdk-internals';
 import type { Operations } from '../driver/operations';
 import type { WriteOptions, WriteResult } from '../driver/types';

@@ -1,4 +1,4 @@
-import { checkArray, checkBoolean, checkOptions, checkWhole, oneOf } from '../core/checks';
+import { checkArray, checkBoolean, checkOptions, checkWhole, oneOf } from '../core/input/checks';
 import { toJson } from './json';
 
 const Update = Object.freeze({ BEFORE: 1, NONE: 2, AFTER: 3 } as const);

@@ -1,6 +1,6 @@
-import { checkFunction } from './checks';
-import { StewardError } from './errors';
-import { addFrames, rethrowWithCaller } from './stacks';
+import { checkFunction } from './input/checks';
+import { StewardError } from './errors/classes';
+import { addFrames, rethrowWithCaller } from './errors/stacks';
 import { nextTurn } from './waiting';
 
 /** An error as a callback gets it. */
@@ -49,7 +49,8 @@ export function bridge<T>(
   );
   const hasCallback = last === run.length || (typeof args[last] === 'function' && last !== shape.ownFunction);
   const callback = hasCallback ? checkFunction('callback', args[last]) : undefined;
-  // A function in the place of a required argument is a mistake in either style, so both hear of it.
+  // A function that stands where a required argument belongs may be a callback that came early, or a wrong
+  // argument. We cannot tell which, so the outcome goes both to it and into a returned promise.
   const misplaced = last < run.length - 1;
 
   let outcome: Promise<T>;

@@ -1,5 +1,5 @@
-import { isSilence } from './classify';
-import { NotSentError } from './errors';
+import { isSilence } from './errors/classify';
+import { NotSentError } from './errors/classes';
 import { isAnyNodeAnswering, scouts, untilAnswered, type Probe } from './search';
 import { nextTurn, now, onAbort } from './waiting';
 

@@ -1,5 +1,5 @@
-import { hasMethods } from './checks';
-import type { CodedError } from './errors';
+import { hasMethods } from './input/checks';
+import type { CodedError } from './errors/classes';
 import { warn } from './log';
 
 /** What `onRetry` is told, ahead of one of this library's own waits or resends. */

@@ -1,4 +1,4 @@
-import { checkMilliseconds } from './checks';
+import { checkMilliseconds } from './input/checks';
 import { callHook, type RetryHook } from './hooks';
 import { pause } from './waiting';
 

@@ -2,9 +2,9 @@
 import { type Bucket, type Cluster, type Collection, type GetResult, type Transcoder } from 'couchbase';
 import { endianness } from 'node:os';
 import { types } from 'node:util';
-import { fromNative } from './error-kinds';
-import { StewardError } from './errors';
-import { STANDARD, standardized } from './transcoder';
+import { fromNative } from './errors/kinds';
+import { StewardError } from './errors/classes';
+import { STANDARD, standardized } from './documents/transcoder';
 
 /** The SDK's CAS: an opaque version, with `toString()` for its decimal form. */
 export type Cas = GetResult['cas'];
@@ -42,7 +42,7 @@ export const kvTimeoutOf = (collection: Collection): number => inside(collection
 export const isDefaultCollection = (collection: Collection): boolean =>
   [collection.name, inside(collection).scope?.name].every((name) => !name || name === '_default');
 
-/** SDK 4.6 brought `Date` expiries, and this field with them. A cluster does not tell its SDK's version. */
+/** Whether the SDK takes a `Date` as an expiry. It does not tell its version, but this field came in the same one, 4.6. */
 export const takesDates = (collection: Collection): boolean =>
   inside(collection).cluster?._tracingConfig !== undefined;
 

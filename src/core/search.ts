@@ -8,7 +8,7 @@
  *
  * Neither step may take a timeout for each window, so each sends more at once for as long as nothing answers.
  */
-import { isSilence } from './classify';
+import { isSilence } from './errors/classify';
 import { probeKeys, vbucketOf } from './vbuckets';
 import { within } from './waiting';
 

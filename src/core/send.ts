@@ -7,11 +7,11 @@ import {
   withVerdict,
   type Polling,
   type Verdict,
-} from './classify';
-import { kindOf } from './error-kinds';
-import { AmbiguousWriteError } from './errors';
+} from './errors/classify';
+import { kindOf } from './errors/kinds';
+import { AmbiguousWriteError } from './errors/classes';
 import { type RetryHook } from './hooks';
-import { withCode } from './legacy-codes';
+import { withCode } from './errors/legacy-codes';
 import { log } from './log';
 import { reported, retry, type Schedule } from './retry';
 

@@ -7,9 +7,9 @@ import {
   checkOptions,
   optional,
   type Options,
-} from '../core/checks';
+} from '../core/input/checks';
 import { checkInterval } from '../core/retry';
-import { slipsOf } from '../core/slips';
+import { slipsOf } from '../core/input/slips';
 import type { AtomicSettings, DriverConfig } from './types';
 
 type Settings = Pick<DriverConfig, keyof AtomicSettings>;

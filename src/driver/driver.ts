@@ -8,7 +8,7 @@ import {
   checkOptions,
   checkWhole,
   optional,
-} from '../core/checks';
+} from '../core/input/checks';
 import {
   isError,
   isKeyNotFound,
@@ -17,9 +17,9 @@ import {
   isTemporaryError,
   isUnavailableError,
   mayHaveApplied,
-} from '../core/classify';
-import { type ClassifiedError } from '../core/errors';
-import { lockTimeOf, refuseGuard } from '../core/options';
+} from '../core/errors/classify';
+import { type ClassifiedError } from '../core/errors/classes';
+import { lockTimeOf, refuseGuard } from '../core/input/options';
 import { anchor, seeThroughProxies, unproxied } from '../core/proxies';
 import { Atomic } from './atomic/queue';
 import { OPERATIONS, storing } from './atomic/transform';
@@ -28,7 +28,7 @@ import { oneOrMany } from './hits';
 import { checkKeys, eachKey, storeEach, touchEach, writeEach } from './many';
 import { missIsFine, Operations, type StoreOperation } from './operations';
 import { serverVersion } from './server-version';
-import { DRIVER, resolveTarget, type Target } from './target';
+import { DRIVER, resolveTarget, type BucketFace, type Target } from './target';
 import type {
   AtomicOptions,
   AtomicResult,
@@ -60,14 +60,28 @@ import type {
   WriteResult,
 } from './types';
 
-/** The key-value half of `Driver`. Each method gives a promise, or takes a Node-style callback last. */
-export class KeyValueDriver {
+/**
+ * Wraps a collection. Each method gives a promise, or takes a Node-style callback last. The methods here check their
+ * input and hand it to `Operations`. The rest of what an SDK 2 bucket had is added by `compat/driver-methods.ts`.
+ */
+export class Driver {
   static {
     seeThroughProxies(this);
   }
 
   /** The actions that an `atomic` transform can return. */
   static readonly OPERATIONS = OPERATIONS;
+
+  /** Wraps a collection, or a bucket's default collection. */
+  static create<Face extends BucketFace>(
+    this: void,
+    target: Face,
+    options?: DriverOptions,
+  ): Driver & { bucket: Face };
+  static create(this: void, target: Target, options?: DriverOptions): Driver;
+  static create(this: void, target: Target, options?: DriverOptions): Driver {
+    return new Driver(target, options);
+  }
 
   /** Whether this is the SDK's "document not found", or an error with SDK 2's code 13. */
   static isKeyNotFound(this: void, error: unknown): error is ClassifiedError<'keyNotFound'> {
@@ -451,6 +465,6 @@ export class KeyValueDriver {
 }
 
 /** A driver as it is, and a new one for any other target. */
-export function driverFor(target: Target, options?: DriverOptions): KeyValueDriver {
-  return target instanceof KeyValueDriver ? unproxied(target) : new KeyValueDriver(target, options);
+export function driverFor(target: Target, options?: DriverOptions): Driver {
+  return target instanceof Driver ? unproxied(target) : new Driver(target, options);
 }

@@ -1,7 +1,7 @@
 /** `get` and `remove` of one key or several, where a miss is no error. */
 import { bridge, type Shape } from '../core/bridge';
-import { checkBoolean, checkOptions, isKeyList, optional } from '../core/checks';
-import { MultiError } from '../core/errors';
+import { checkBoolean, checkOptions, isKeyList, optional } from '../core/input/checks';
+import { MultiError } from '../core/errors/classes';
 import { missIsFine } from './operations';
 import type { ManyResult } from './types';
 

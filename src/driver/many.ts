@@ -15,13 +15,13 @@ import {
   outOfRange,
   wrongType,
   type Options,
-} from '../core/checks';
-import { isMiss } from '../core/classify';
-import type { Encoded } from '../core/encoding';
+} from '../core/input/checks';
+import { isMiss } from '../core/errors/classify';
+import type { Encoded } from '../core/documents/encoding';
 import { Failure, fanOut } from '../core/fan-out';
 import { callHook } from '../core/hooks';
-import { refuseGuard, type CheckedWrite } from '../core/options';
-import { addFrames, awaitingFrames } from '../core/stacks';
+import { refuseGuard, type CheckedWrite } from '../core/input/options';
+import { addFrames, awaitingFrames } from '../core/errors/stacks';
 import { type Operations, type StoreOperation } from './operations';
 import type { KeyMap, ManyOptions, ManyResult, WriteResult } from './types';
 

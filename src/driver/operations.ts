@@ -1,7 +1,7 @@
 import type { Collection, GetResult, MutationResult, Transcoder } from 'couchbase';
-import { checkKey, checkMilliseconds, FIRST_TIMESTAMP, isBuffer } from '../core/checks';
-import { isMiss, isTemporary, isUnretrievable } from '../core/classify';
-import { checkSize, encode, VERBATIM, type Encoded } from '../core/encoding';
+import { checkKey, checkMilliseconds, FIRST_TIMESTAMP, isBuffer } from '../core/input/checks';
+import { isMiss, isTemporary, isUnretrievable } from '../core/errors/classify';
+import { checkSize, encode, VERBATIM, type Encoded } from '../core/documents/encoding';
 import { callHook, type RetryHook } from '../core/hooks';
 import {
   isDurable,
@@ -11,7 +11,7 @@ import {
   writeOptions,
   type CheckedRead,
   type CheckedWrite,
-} from '../core/options';
+} from '../core/input/options';
 import { backoff, reported, retry, type Schedule } from '../core/retry';
 import {
   isDefaultCollection,
@@ -22,6 +22,7 @@ import {
 } from '../core/sdk-internals';
 import { send, type Repeat, type Resend } from '../core/send';
 import { Persistence } from './persistence';
+import { type Run } from './requests';
 import { countByRewrite, touchByRewrite } from './rewrites';
 import type { DriverConfig, ReadResult, StoredResult, WriteResult } from './types';
 import { getWithExpiry } from './with-expiry';
@@ -34,9 +35,6 @@ export function missIsFine(error: unknown): undefined {
   if (isMiss(error)) return undefined;
   throw error;
 }
-
-/** Makes the SDK call, with options of its own to keep and on the collection that it is given. */
-type Run<T> = (options: CheckedWrite, collection: Collection) => Promise<T>;
 
 type SdkRead = Pick<GetResult, 'content' | 'cas' | 'expiryTime'>;
 

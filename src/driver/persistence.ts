@@ -6,8 +6,8 @@
  * - A durability level waits for the active node's disk, or for a majority's, and refuses before writing.
  */
 import { DurabilityLevel, type Collection } from 'couchbase';
-import { errors } from '../core/codes';
-import type { CheckedWrite } from '../core/options';
+import { errors } from '../core/errors/codes';
+import type { CheckedWrite } from '../core/input/options';
 import { bucketOf, kvTimeoutOf, managementGet } from '../core/sdk-internals';
 import { now } from '../core/waiting';
 

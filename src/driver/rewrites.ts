@@ -1,19 +1,19 @@
 /** The server takes no CAS on a touch or a counter, and no durability on a touch. A guarded replace takes both. */
 import { DeltaInvalidError } from 'couchbase';
-import { isMismatch } from '../core/classify';
-import { Encoded, VERBATIM } from '../core/encoding';
-import { mismatch, withCode } from '../core/legacy-codes';
-import type { CheckedWrite } from '../core/options';
+import { isMismatch } from '../core/errors/classify';
+import { Encoded, VERBATIM } from '../core/documents/encoding';
+import { mismatch, withCode } from '../core/errors/legacy-codes';
+import type { CheckedWrite } from '../core/input/options';
 import { backoff } from '../core/retry';
 import { digitsOf, isLockedCas } from '../core/sdk-internals';
-import type { Operations } from './operations';
+import type { Requests } from './requests';
 import type { StoredResult, WriteResult } from './types';
 
 const MAX_ATTEMPTS = 20;
 
 /** Reads the document and writes back what `change` makes of it. With the caller's own CAS there is one try. */
 export function rewrite(
-  operations: Operations,
+  operations: Requests,
   key: string,
   options: CheckedWrite,
   change: (stored: Encoded) => Encoded,
@@ -33,7 +33,7 @@ export function rewrite(
 }
 
 export const touchByRewrite = (
-  operations: Operations,
+  operations: Requests,
   key: string,
   expiry: number,
   options: CheckedWrite,
@@ -42,7 +42,7 @@ export const touchByRewrite = (
 
 /** Counts as the server does: it wraps at 2^64, stops at 0, and keeps the expiry and flags. */
 export async function countByRewrite(
-  operations: Operations,
+  operations: Requests,
   key: string,
   delta: number,
   options: CheckedWrite,

@@ -1,6 +1,6 @@
 import type { Collection } from 'couchbase';
-import { withCode } from '../core/legacy-codes';
-import { StewardError } from '../core/errors';
+import { withCode } from '../core/errors/legacy-codes';
+import { StewardError } from '../core/errors/classes';
 import { managementGet } from '../core/sdk-internals';
 
 interface Pool {

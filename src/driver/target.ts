@@ -1,9 +1,10 @@
 /** The things that a driver, a store or a wrapper can be made from. */
 import type { Bucket, Collection } from 'couchbase';
-import { hasMethods, wrongType } from '../core/checks';
+import { hasMethods, wrongType } from '../core/input/checks';
 import { unproxied } from '../core/proxies';
 import { bucketOf } from '../core/sdk-internals';
-import type { KeyValueDriver } from './driver';
+import type { Operations } from './operations';
+import type { DriverConfig } from './types';
 
 /** @internal Names the method that gives the driver behind an object: a driver's own, or an `sdk2Bucket`'s. */
 export const DRIVER = Symbol('driver');
@@ -15,11 +16,20 @@ export interface BucketFace {
   operationTimeout: number;
 }
 
-/** Where documents go. A bucket stands for its default collection. */
-export type Target = Collection | Bucket | KeyValueDriver | BucketFace;
+/** A `Driver`, as the things that are made from one see it. */
+export interface DriverLike {
+  readonly collection: Collection;
+  readonly bucket: Bucket;
+  readonly config: DriverConfig;
+  /** @internal */
+  readonly operations: Operations;
+}
 
-export const driverBehind = (target: unknown): KeyValueDriver | undefined =>
-  (unproxied(target) as { [DRIVER]?: () => KeyValueDriver } | null | undefined)?.[DRIVER]?.();
+/** Where documents go. A bucket stands for its default collection. */
+export type Target = Collection | Bucket | DriverLike | BucketFace;
+
+export const driverBehind = (target: unknown): DriverLike | undefined =>
+  (unproxied(target) as { [DRIVER]?: () => DriverLike } | null | undefined)?.[DRIVER]?.();
 
 /** Whether this is an SDK 4 `Collection` or `Bucket`, from any copy of the SDK. */
 export const isSdkTarget = (target: unknown): target is Collection | Bucket =>
@@ -30,7 +40,7 @@ export const isSdkTarget = (target: unknown): target is Collection | Bucket =>
 export function resolveTarget(target: unknown): {
   collection: Collection;
   bucket: Bucket;
-  base?: KeyValueDriver;
+  base?: DriverLike;
 } {
   const base = driverBehind(target);
   if (base) {

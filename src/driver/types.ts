@@ -1,6 +1,6 @@
 import type { DurabilityLevel, MutationResult, Transcoder } from 'couchbase';
 import type { CallbackError } from '../core/bridge';
-import type { CodedError } from '../core/errors';
+import type { CodedError } from '../core/errors/classes';
 import { type ResultEvent, type RetryHook } from '../core/hooks';
 import type { Interval } from '../core/retry';
 import type { Cas } from '../core/sdk-internals';

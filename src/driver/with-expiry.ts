@@ -1,12 +1,12 @@
 /** The SDK's `withExpiry` parses any body as JSON, whatever its flags and the transcoder. This reads it as `get` does. */
 import { LookupInSpec, type Transcoder } from 'couchbase';
-import { isMismatch } from '../core/classify';
-import { Encoded, VERBATIM } from '../core/encoding';
-import { mismatch } from '../core/legacy-codes';
-import type { CheckedRead } from '../core/options';
+import { isMismatch } from '../core/errors/classify';
+import { Encoded, VERBATIM } from '../core/documents/encoding';
+import { mismatch } from '../core/errors/legacy-codes';
+import type { CheckedRead } from '../core/input/options';
 import { backoff } from '../core/retry';
 import { digitsOf, undecoded } from '../core/sdk-internals';
-import type { Operations } from './operations';
+import type { Requests } from './requests';
 import type { ReadResult } from './types';
 
 const SPECS = [
@@ -16,7 +16,7 @@ const SPECS = [
 ];
 
 async function attempt(
-  operations: Operations,
+  operations: Requests,
   key: string,
   options: CheckedRead,
 ): Promise<ReadResult<Encoded>> {
@@ -38,7 +38,7 @@ async function attempt(
 }
 
 export async function getWithExpiry<T>(
-  operations: Operations,
+  operations: Requests,
   key: string,
   { timeout, parentSpan }: CheckedRead,
   transcoder: Transcoder,

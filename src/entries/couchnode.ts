@@ -3,7 +3,7 @@ import type * as wrapper from '../compat/couchnode/wrapper';
 import type * as query from '../compat/query';
 import { tuple } from '../compat/couchnode/tuple';
 import { wrap } from '../compat/couchnode/wrapper';
-import { errors } from '../core/codes';
+import { errors } from '../core/errors/codes';
 
 const couchnode = { wrap, tuple, errors };
 

@@ -34,6 +34,7 @@ declare namespace Driver {
   export type Documents<T = unknown> = api.Documents<T>;
   export type Driver = api.Driver;
   export type DriverConfig = api.DriverConfig;
+  export type DriverLike = api.DriverLike;
   export type DriverOptions = api.DriverOptions;
   export type Duplicate = api.Duplicate;
   export type DurabilityOptions = api.DurabilityOptions;
@@ -50,7 +51,6 @@ declare namespace Driver {
   export type Interval = api.Interval;
   export type Key = api.Key;
   export type KeyMap<T> = api.KeyMap<T>;
-  export type KeyValueDriver = api.KeyValueDriver;
   export type Keys = api.Keys;
   export type Landlord = api.Landlord;
   export type LandlordOptions = api.LandlordOptions;

@@ -1,4 +1,4 @@
-import { StewardError } from '../core/errors';
+import { StewardError } from '../core/errors/classes';
 
 /** What the errors of a failed lease step share. */
 export abstract class LeaseError extends StewardError {

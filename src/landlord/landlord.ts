@@ -12,17 +12,17 @@ import {
   outOfRange,
   wrongType,
   type Options,
-} from '../core/checks';
-import { encode } from '../core/encoding';
+} from '../core/input/checks';
+import { encode } from '../core/documents/encoding';
 import { callHook } from '../core/hooks';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import { backoff, retry } from '../core/retry';
-import { slipsOf } from '../core/slips';
-import { STANDARD } from '../core/transcoder';
+import { slipsOf } from '../core/input/slips';
+import { STANDARD } from '../core/documents/transcoder';
 import { countdown } from '../core/waiting';
 import { isSdkTarget, type Target } from '../driver/target';
 import type { Documents, Key, Keys } from '../driver/types';
-import { CouchbaseStore, type StoreSettings } from './couchbase-store';
+import { CouchbaseStore, type StoreSettings } from './couchbase/store';
 import { CollisionError, errors } from './errors';
 import { checkTtl, Lease } from './lease';
 import { checkLockKeys, holdLock, type LockedWork } from './lock';
@@ -193,7 +193,7 @@ export class Landlord {
     await retry(
       () => reservation.take(frozen, ttl),
       (error, attempt) => {
-        // After a failed rollback we would only collide with ourselves, and lose the report.
+        // If the rollback left keys behind, another try would collide with those, and the caller would never hear of them.
         if (!(error instanceof CollisionError) || error.orphans.length || patience() <= 0) return undefined;
         const wait = Math.min(backoff(attempt, 8, kind === 'lock' ? LOCK_POLL : 200), patience());
         callHook('onRetry', this.#step.onRetry, {

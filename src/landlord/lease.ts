@@ -1,6 +1,6 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import { bridge, type Callback } from '../core/bridge';
-import { optional, outOfRange, wrongType } from '../core/checks';
+import { optional, outOfRange, wrongType } from '../core/input/checks';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import { type WriteResult } from '../driver/types';
 import { CancelledError, ConfirmedError, ExpiredError, type LeaseError } from './errors';

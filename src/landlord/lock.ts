@@ -1,6 +1,6 @@
 /** `withLock`: a lease on documents that hold a random token, which is renewed while the work runs and never confirmed. */
 import { randomUUID } from 'node:crypto';
-import { checkKey, isKeyList, outOfRange } from '../core/checks';
+import { checkKey, isKeyList, outOfRange } from '../core/input/checks';
 import { now } from '../core/waiting';
 import type { Lease } from './lease';
 import { supervise, type Supervision } from './supervise';

@@ -1,5 +1,5 @@
-import { isMap, wrongType } from '../core/checks';
-import { withVerdict } from '../core/classify';
+import { isMap, wrongType } from '../core/input/checks';
+import { withVerdict } from '../core/errors/classify';
 import { log } from '../core/log';
 import { countdown } from '../core/waiting';
 import { CollisionError, ExpiredError, StoreError, type LeaseError } from './errors';
@@ -71,7 +71,7 @@ export class Reservation {
       if (success) this.claims.set(key, claimOn(value, etag));
       else if (isCollision) taken.push(key);
       else failure ??= new StoreError(err ?? new Error(`the insert of ${JSON.stringify(key)} failed`));
-      // With no version to remove it by, an insert with an unknown outcome is left to expire, if it does.
+      // An insert with an unknown outcome gave us no version to remove it by. With a TTL it expires; without, it stays.
       if (!success && !isCollision && isUnsure && ttl === 0) stranded.push(key);
     }
     if (failure || taken.length) throw await this.rollBack(failure ?? new CollisionError(taken), stranded);
@@ -144,7 +144,7 @@ export class Reservation {
     }
   }
 
-  /** Must start before the write is sent, since the store's clock may start at any moment after that. */
+  /** The time that the keys have left. It counts from before the write is sent, so it can never be too long. */
   #lifetime(ttl: number): () => number {
     const { ttlResolution = 1 } = this.store.ownership;
     return countdown(Math.ceil(ttl / ttlResolution) * ttlResolution || Infinity);

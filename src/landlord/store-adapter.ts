@@ -1,4 +1,4 @@
-import { checkFunction, hasMethods, wrongType } from '../core/checks';
+import { checkFunction, hasMethods, wrongType } from '../core/input/checks';
 import type { Claim, InsertResult, Ownership, RemoveResult, Store, TouchResult, TtlOptions } from './store';
 
 /** Any store, in the one form that leases use. */

@@ -1,5 +1,5 @@
-import { checkKeyList, type Options } from '../core/checks';
-import { NotSentError, type CodedError } from '../core/errors';
+import { checkKeyList, type Options } from '../core/input/checks';
+import { NotSentError, type CodedError } from '../core/errors/classes';
 import { byKey, checkManyOptions, eachKey } from '../driver/many';
 import type { KeyMap } from '../driver/types';
 import type { Claims, Duplicate } from './claims';

@@ -8,9 +8,9 @@
  * The writer then either came before that rewrite and fails on the owner's CAS, or came after the note and has
  * changed the claim's CAS.
  */
-import { isTaken } from '../core/classify';
-import { kindOf } from '../core/error-kinds';
-import { mismatch } from '../core/legacy-codes';
+import { isTaken } from '../core/errors/classify';
+import { kindOf } from '../core/errors/kinds';
+import { mismatch } from '../core/errors/legacy-codes';
 import { log } from '../core/log';
 import { now } from '../core/waiting';
 import { CollisionError } from '../landlord/errors';

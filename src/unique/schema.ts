@@ -8,7 +8,7 @@ import {
   optional,
   outOfRange,
   wrongType,
-} from '../core/checks';
+} from '../core/input/checks';
 
 /** The limit outside the default collection, so that the keys are the same in any collection. */
 const MAX_KEY_BYTES = 246;

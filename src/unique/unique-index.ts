@@ -8,11 +8,11 @@
  * while its owner has the value. `writes.ts` has the order of the steps, and `claims.ts` how a claim changes hands.
  */
 import { bridge, type Callback, type Trailing } from '../core/bridge';
-import { checkFunction, checkOptions, oneOf, outOfRange, wrongType } from '../core/checks';
+import { checkFunction, checkOptions, oneOf, outOfRange, wrongType } from '../core/input/checks';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import type { Target } from '../driver/target';
 import type { Key, Keys, ManyOptions, ReadResult, StoredResult, WriteResult } from '../driver/types';
-import { CouchbaseStore, type StoreSettings } from '../landlord/couchbase-store';
+import { CouchbaseStore, type StoreSettings } from '../landlord/couchbase/store';
 import { Landlord } from '../landlord/landlord';
 import { adopt, type AdoptResult } from './adopt';
 import { Claims } from './claims';

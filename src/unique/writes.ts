@@ -1,10 +1,10 @@
 /** The order of steps in which an indexed document is inserted, updated and removed. */
-import { wrongType } from '../core/checks';
-import { isConflict, mayHaveApplied } from '../core/classify';
-import { draftOf } from '../core/draft';
-import { checkSize, encode, type Encoded } from '../core/encoding';
-import { AmbiguousWriteError } from '../core/errors';
-import { notFound } from '../core/legacy-codes';
+import { wrongType } from '../core/input/checks';
+import { isConflict, mayHaveApplied } from '../core/errors/classify';
+import { draftOf } from '../core/documents/draft';
+import { checkSize, encode, type Encoded } from '../core/documents/encoding';
+import { AmbiguousWriteError } from '../core/errors/classes';
+import { notFound } from '../core/errors/legacy-codes';
 import type { StoredResult, WriteResult } from '../driver/types';
 import { CollisionError, type LeaseError } from '../landlord/errors';
 import type { Landlord } from '../landlord/landlord';

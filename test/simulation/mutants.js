@@ -19,7 +19,7 @@ const LOCK = directed('landlord/lock');
 
 const CLAIMS = 'unique/claims.js';
 const WRITES = 'unique/writes.js';
-const KEY = 'landlord/held-key.js';
+const KEY = 'landlord/couchbase/held-key.js';
 const ROUND = 'driver/atomic/round.js';
 
 // prettier-ignore
@@ -33,7 +33,7 @@ const MUTANTS = {
   'the distrust of equal bytes':       [LEASES, KEY, '(!isUnique ||', '(false ||'],
   'the memory of unknown writes':      [LEASES, KEY, "this.state = 'unsure';", ';'],
   'the check before a second touch':   [FAULTS, KEY, 'await this.#check();', "this.state = 'checked';"],
-  'the check before a rollback':       [FAULTS, 'landlord/couchbase-ownership.js', "key.state === 'touched'", 'false'],
+  'the check before a rollback':       [FAULTS, 'landlord/couchbase/ownership.js', "key.state === 'touched'", 'false'],
   'the refusal of a zero CAS':         [FAULTS, KEY, "=== '0'", '=== false'],
   'the CAS on atomic’s write':         [ATOMIC, 'driver/atomic/commit.js', "'replace', key, value, options)", "'replace', key, value, { ...options, cas: undefined })"],
   'doubt after an unknown write':      [ATOMIC, 'core/send.js', 'doubt === undefined ||', 'true ||'],
@@ -42,16 +42,16 @@ const MUTANTS = {
   'the distrust of an older read':     [ATOMIC, ROUND, 'call.place <= this.#earlyPlace', 'true'],
   'the stale CAS for earlier writers': [ATOMIC, ROUND, 'step === last ? result : overwritten', 'result'],
   'the read after a lock timeout':     [DOUBT, 'core/send.js', '(isStill ?', '(true ?'],
-  'code 23 for what must not repeat':  [DOUBT, 'core/legacy-codes.js', '(isRepeatable ||', '(true ||'],
-  'doubt after an unknown error':      [DOUBT, 'core/classify.js', '!isRefusal(error) &&', '(0, exports.isTransient)(error) &&'],
-  'doubt after a poll':                [DOUBT, 'core/classify.js', '(0, exports.isPolled)(options) ||', ''],
+  'code 23 for what must not repeat':  [DOUBT, 'core/errors/legacy-codes.js', '(isRepeatable ||', '(true ||'],
+  'doubt after an unknown error':      [DOUBT, 'core/errors/classify.js', '!isRefusal(error) &&', '(0, exports.isTransient)(error) &&'],
+  'doubt after a poll':                [DOUBT, 'core/errors/classify.js', '(0, exports.isPolled)(options) ||', ''],
   'the look at a lock that ran out':   [DOUBT, 'driver/atomic/locking.js', 'locked === false', 'false'],
   'the probes':                        [SILENCE, 'core/search.js', '(error) => !(0, classify_1.isSilence)(error)', '() => true'],
   'the scouts':                        [SILENCE, 'core/search.js', '!tried.has(vbucket)', 'tried.size === 0'],
   'the disk of a lone node':           [DISKS, 'driver/persistence.js', 'MajorityAndPersistOnMaster', 'Majority'],
   'the count of replicas':             [DISKS, 'driver/persistence.js', 'nodes > replicas + 1', 'false'],
-  'riding out an outage':              [OUTAGE, 'landlord/effort.js', '!this.isInVain', 'false'],
-  'the distrust of an old check':      [OUTAGE, 'landlord/couchbase-ownership.js', '!effort.wasDelayed', 'true'],
+  'riding out an outage':              [OUTAGE, 'landlord/couchbase/effort.js', '!this.isInVain', 'false'],
+  'the distrust of an old check':      [OUTAGE, 'landlord/couchbase/ownership.js', '!effort.wasDelayed', 'true'],
   'the rollback after the work':       [OUTAGE, 'landlord/supervise.js', 'lease.deferRollback(onLoss);', ''],
   'the document before its claims':    [UNIQUE, WRITES, 'const lease = await', 'await this.#claim(key, values); values.clear(); const lease = await'],
   'the claims after a doubtful confirm': [INDEX, WRITES, '(0, classify_1.mayHaveApplied)(error))\n', 'false)\n'],

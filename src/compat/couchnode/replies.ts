@@ -1,7 +1,7 @@
 /** couchnode's way of reporting a multi-key call: plain objects by key, and one `EMULTI` error. */
 import type { Shape } from '../../core/bridge';
-import { isCasFailure, isTaken } from '../../core/classify';
-import { MultiError } from '../../core/errors';
+import { isCasFailure, isTaken } from '../../core/errors/classify';
+import { MultiError } from '../../core/errors/classes';
 import type { Cas } from '../../core/sdk-internals';
 import type { ManyResult } from '../../driver/types';
 

@@ -1,4 +1,4 @@
-import { isKeyList, wrongType } from '../../core/checks';
+import { isKeyList, wrongType } from '../../core/input/checks';
 import type { Key, Keys } from '../../driver/types';
 
 /** Makes `{ [key]: value }`, or pairs up two arrays of equal length. */

@@ -11,14 +11,14 @@ import {
   optional,
   outOfRange,
   type Options,
-} from '../../core/checks';
-import { errors } from '../../core/codes';
-import { VERBATIM } from '../../core/encoding';
-import { mismatch } from '../../core/legacy-codes';
-import { lockTimeOf, type CheckedWrite } from '../../core/options';
+} from '../../core/input/checks';
+import { errors } from '../../core/errors/codes';
+import { VERBATIM } from '../../core/documents/encoding';
+import { mismatch } from '../../core/errors/legacy-codes';
+import { lockTimeOf, type CheckedWrite } from '../../core/input/options';
 import { anchor, seeThroughProxies } from '../../core/proxies';
 import { bucketOf, clusterOf, type Cas } from '../../core/sdk-internals';
-import { driverFor, type KeyValueDriver } from '../../driver/driver';
+import { driverFor, type Driver } from '../../driver/driver';
 import { casByKey, checkKeys, eachKey, isByKey, storeEach, writeEach } from '../../driver/many';
 import type { Operations, StoreOperation } from '../../driver/operations';
 import { type Target } from '../../driver/target';
@@ -86,7 +86,7 @@ export class Wrapper {
     Order: ViewQuery.Order,
     ErrorMode: ViewQuery.ErrorMode,
   });
-  readonly #driver: KeyValueDriver;
+  readonly #driver: Driver;
 
   constructor(target: Target) {
     this.#driver = driverFor(target);

@@ -1,8 +1,8 @@
 import { AsyncResource } from 'node:async_hooks';
-import type { Encoded } from '../../core/encoding';
-import { ContentionError } from '../../core/errors';
+import type { Encoded } from '../../core/documents/encoding';
+import { ContentionError } from '../../core/errors/classes';
 import { nextTurn, now, onAbort } from '../../core/waiting';
-import type { Deadlines } from './deadlines';
+import type { Deadlines, Timed } from './deadlines';
 import type { Plan } from './plan';
 import { runTransform, type Outcome } from './transform';
 
@@ -13,11 +13,17 @@ export interface Owner {
   readonly deadlines: Deadlines;
 }
 
+type State =
+  /** Nothing has been written for it, so its deadline or signal may end it at any time. */
+  | { is: 'waiting' }
+  /** A round is about to answer it, perhaps after a write. An interruption must wait, or it could disown that write. */
+  | { is: 'held'; interruption?: { error: unknown } }
+  | { is: 'ended' };
+
 /** One `atomic` call from its start to its answer: its transform, attempts, deadline and signal. */
-export class Call {
+export class Call implements Timed {
   readonly answer: Promise<unknown>;
-  ended = false;
-  /** Must not share a write. */
+  /** It must have a write to itself: it has a CAS of its own, or its value may be the one that was too large. */
   alone: boolean;
   /** The attempts lost to conflicts. */
   conflicts = 0;
@@ -27,10 +33,10 @@ export class Call {
 
   #resolve!: (result: unknown) => void;
   #reject!: (error: unknown) => void;
-  /** While its outcome waits for a write, only that write may end the call. */
-  #held = false;
-  #interruption?: { error: unknown };
+  #state: State = { is: 'waiting' };
+  /** The transform's last run, which a later round can use again. */
   #last?: { input: Encoded | undefined; outcome: Outcome | Promise<Outcome | undefined> };
+  /** Set while an async transform has not settled. */
   #running?: { since: number; abandon: () => void };
   readonly #stopListening: () => void;
   // The transform runs in the queue's loop, yet must see its own caller's AsyncLocalStorage.
@@ -38,6 +44,7 @@ export class Call {
 
   constructor(
     private readonly owner: Owner,
+    /** Its position in the queue, counted from the queue's first call. */
     readonly place: number,
     private readonly transform: (value: unknown) => unknown,
     readonly plan: Plan,
@@ -51,9 +58,13 @@ export class Call {
     if (plan.atomicRetryTimes === undefined) this.#startClock();
   }
 
-  /** Past its deadline or aborted, and only waiting for its write. */
+  get ended(): boolean {
+    return this.#state.is === 'ended';
+  }
+
+  /** Whether it is past its deadline or aborted, so that a write should not be tried again for its sake. */
   get impatient(): boolean {
-    return this.#interruption !== undefined || now() >= this.deadline;
+    return (this.#state.is === 'held' && this.#state.interruption !== undefined) || now() >= this.deadline;
   }
 
   /** When its transform began, if that has not settled yet. */
@@ -96,14 +107,17 @@ export class Call {
     });
   }
 
+  /** A round has taken up the transform's outcome. */
   hold(): void {
-    this.#held = true;
+    if (!this.ended) this.#state = { is: 'held' };
   }
 
   /** Back to waiting, with nothing written for it. */
   release(): void {
-    this.#held = false;
-    if (this.#interruption) this.fail(this.#interruption.error);
+    if (this.#state.is !== 'held') return;
+    const { interruption } = this.#state;
+    this.#state = { is: 'waiting' };
+    if (interruption) this.fail(interruption.error);
   }
 
   /** Another writer won this attempt. */
@@ -124,7 +138,7 @@ export class Call {
   expire(): void {
     this.deadline = Infinity;
     const what = this.#running ? 'its transform did not settle' : 'no attempt got through';
-    const attempts = Math.max(1, this.conflicts + (this.#running || this.#held ? 1 : 0));
+    const attempts = Math.max(1, this.conflicts + (this.#running || this.#state.is === 'held' ? 1 : 0));
     const reason = `${what} within ${this.plan.atomicTimeout} ms`;
     this.#interrupt(new ContentionError(this.owner.key, attempts, reason, this.lastConflict));
   }
@@ -145,11 +159,11 @@ export class Call {
   }
 
   #interrupt(error: unknown): void {
-    if (this.#held) {
-      this.#interruption ??= { error };
+    if (this.#state.is === 'held') {
+      this.#state.interruption ??= { error };
     } else if (this.#running) {
       this.#end();
-      // A turn later, the unlock of an abandoned round is already ahead of the caller's next request.
+      // The round may hold a lock. Answering a turn later lets it send the unlock before the caller's next request.
       nextTurn(() => this.#reject(error));
     } else {
       this.fail(error);
@@ -158,7 +172,7 @@ export class Call {
 
   #end(): void {
     if (this.ended) return;
-    this.ended = true;
+    this.#state = { is: 'ended' };
     this.#stopListening();
     this.#running?.abandon();
     this.owner.ended(this);

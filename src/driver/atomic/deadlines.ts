@@ -1,5 +1,13 @@
 import { now, startTimer } from '../../core/waiting';
-import type { Call } from './call';
+
+/** Something that must end by a deadline. */
+export interface Timed {
+  /** On the `now()` clock. */
+  deadline: number;
+  /** When its transform began, if that has not settled yet. */
+  readonly runningSince: number | undefined;
+  expire(): void;
+}
 
 /** One timer for all the deadlines of a queue. */
 export class Deadlines {
@@ -7,9 +15,9 @@ export class Deadlines {
   #due = Infinity;
   #watching = false;
 
-  constructor(private readonly calls: ReadonlySet<Call>) {}
+  constructor(private readonly calls: ReadonlySet<Timed>) {}
 
-  /** Starts the timer, which is put off until something can take long: it is a measurable part of a lone call. */
+  /** Starts the timer. A timer is a measurable part of a lone call, so this waits until something can take long. */
   watch(): void {
     if (this.#watching) return;
     this.#watching = true;

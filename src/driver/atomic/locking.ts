@@ -1,9 +1,9 @@
 /** Taking and opening the server's lock on a document, for `atomicLock`. */
-import { isHeldOff, isSilence, isTransient } from '../../core/classify';
-import { type Encoded } from '../../core/encoding';
-import { kindOf } from '../../core/error-kinds';
+import { isHeldOff, isSilence, isTransient } from '../../core/errors/classify';
+import { type Encoded } from '../../core/documents/encoding';
+import { kindOf } from '../../core/errors/kinds';
 import { log } from '../../core/log';
-import { type CheckedRead } from '../../core/options';
+import { type CheckedRead } from '../../core/input/options';
 import { backoff } from '../../core/retry';
 import { digitsOf } from '../../core/sdk-internals';
 import { startTimer, within } from '../../core/waiting';

@@ -1,6 +1,6 @@
 import type { Transcoder } from 'couchbase';
-import { checkOptions, checkSignal, optional } from '../../core/checks';
-import { writeOptions, type CheckedWrite } from '../../core/options';
+import { checkOptions, checkSignal, optional } from '../../core/input/checks';
+import { writeOptions, type CheckedWrite } from '../../core/input/options';
 import { kvTimeoutOf } from '../../core/sdk-internals';
 import { atomicSettings } from '../config';
 import type { Operations } from '../operations';
@@ -11,7 +11,7 @@ export interface Plan extends ReturnType<typeof atomicSettings> {
   timeout?: number;
   write: CheckedWrite;
   signal?: AbortSignal;
-  /** Whether the first read alone can take longer than `atomicTimeout`. */
+  /** Whether the first read alone can take longer than `atomicTimeout`, so that the deadline needs a timer at once. */
   readMayOutlast: boolean;
 }
 
@@ -27,7 +27,7 @@ export function planFor(operations: Operations, given: unknown): Plan {
   write.expiry ??= direct.expiry;
   write.parentSpan ??= direct.parentSpan;
   const writer = (write.transcoder ??= direct.transcoder ?? operations.transcoder);
-  // An expiry given on the call outranks the driver's wish to preserve, but not the call's own.
+  // The driver's `preserveExpiry` gives way to an `expiry` on the call. The call's own `preserveExpiry` does not.
   write.preserveExpiry ??= direct.preserveExpiry ?? (settings.preserveExpiry && write.expiry === undefined);
   // Our own lock would hide the CAS that the caller wants compared.
   if (write.cas) settings.atomicLock = false;

@@ -1,5 +1,5 @@
-import { checkFunction, checkMilliseconds } from '../../core/checks';
-import { isHeldOff } from '../../core/classify';
+import { checkFunction, checkMilliseconds } from '../../core/input/checks';
+import { isHeldOff } from '../../core/errors/classify';
 import { callHook, type RetryHook } from '../../core/hooks';
 import { backoff } from '../../core/retry';
 import { now, pause } from '../../core/waiting';
@@ -10,14 +10,15 @@ import { canShare, planFor, type Plan } from './plan';
 import { Round, type Waiting } from './round';
 
 const LONGEST_WAIT = 500;
-// Slow transforms in a long round would lose to every other writer, so conflicts shorten the rounds.
+// How many milliseconds of transforms one round takes on. A long round loses to every other writer, so each
+// conflict shortens the next round and each success lengthens it.
 const LONGEST_WINDOW = 1000;
 const SHORTEST_WINDOW = 4;
 
 function defaultWait({ conflicts, lastConflict }: Call, roundTime: number): number {
-  // The SDK polls a lock on a fixed schedule, so rivals that came together time out together.
+  // Rivals that began to wait for a lock together also time out together, so a random wait separates them.
   if (isHeldOff(lastConflict)) return Math.random() * LONGEST_WAIT;
-  // Short waits keep a few rivals fair. A crowd slows every round, and thins out only with long ones.
+  // Among a few rivals, short waits give each its turn. Slow rounds are a sign of a crowd, which needs longer ones.
   return backoff(conflicts, 1, Math.min(Math.max(roundTime * 8, 32), LONGEST_WAIT));
 }
 

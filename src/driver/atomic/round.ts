@@ -1,6 +1,16 @@
-import { isConflict, isHeldOff, isLocked, isTooLarge, withVerdict } from '../../core/classify';
-import { VERBATIM, type Encoded } from '../../core/encoding';
-import { mismatch, notFound } from '../../core/legacy-codes';
+/**
+ * A round serves the calls that are waiting on one key. It reads the document once, runs their transforms in call
+ * order, each on the value that the one before left, and writes the last value with the CAS of the read.
+ *
+ * The invariant is that callers cannot tell this from running their calls one at a time. So no call is answered
+ * before the value that it saw is known to have been the document's during the call. A call that saw only the
+ * stored value, read after the call was made, needs no write for that. Every other call is "staged": it waits for
+ * the write, even if its own transform changed nothing or threw. If another writer got in first, nothing was
+ * written, and the staged calls go back to the queue for the next round.
+ */
+import { isConflict, isHeldOff, isLocked, isTooLarge, withVerdict } from '../../core/errors/classify';
+import { VERBATIM, type Encoded } from '../../core/documents/encoding';
+import { mismatch, notFound } from '../../core/errors/legacy-codes';
 import { log } from '../../core/log';
 import { casBefore, digitsOf, isLockedCas } from '../../core/sdk-internals';
 import { now, within } from '../../core/waiting';
@@ -42,16 +52,15 @@ function answer({ call, outcome }: Step, result?: WriteResult): void {
     });
 }
 
-/** One read, the transforms of the waiting calls in order, and at most one guarded write. */
 export class Round {
-  /** Calls up to this place were made before the read was sent. */
+  /** Calls up to this place in the queue were made before the read was sent, so its result is current for them. */
   readonly #earlyPlace: number;
   #stored?: ReadResult<Encoded>;
   /** The document after the steps so far. */
   #value?: Encoded;
-  /** A step that only the read bears on. It waits just for the unlock, if it turns out to be the last. */
+  /** A call that needs no write. It is answered when the next transform starts, or else after any lock is opened. */
   #ready?: Step;
-  /** Steps that count only if the write commits. */
+  /** The calls whose answers hold only if the write succeeds. */
   readonly #staged: Step[] = [];
 
   constructor(
@@ -62,7 +71,10 @@ export class Round {
     this.#earlyPlace = queue.lastPlace;
   }
 
-  /** Gives `false` if another writer won. `window` is how many milliseconds staged calls wait for later ones. */
+  /**
+   * Gives `false` if another writer won. Once a call is staged, further transforms get `window` milliseconds in
+   * all, because the longer a round takes, the likelier it is to lose.
+   */
   async run(window: number): Promise<boolean> {
     try {
       this.#stored = await this.#read();
@@ -118,12 +130,13 @@ export class Round {
         ? applied
         : await (closesAt === Infinity ? applied : within(closesAt - now(), applied));
       if (call.ended) continue;
-      // Too slow, or the removal of a document that is yet to be inserted: the next round takes it up.
+      // Two cases are left to the next round: a transform that has overrun the window, and the removal of a
+      // document that this round has yet to create, since one write cannot both insert and remove.
       if (!outcome || (outcome.action === 'remove' && !this.#stored)) break;
 
       const step = { call, outcome };
       call.hold();
-      // The read may be older than a call that came during it. Only a lock or a guarded write shows otherwise.
+      // A call that was made during the read may have been given an outdated value, unless we hold the lock.
       const readIsFresh = call.place <= this.#earlyPlace || this.#holdsLock;
       if (readIsFresh && !writes(step) && this.#staged.length === 0) {
         this.#ready = step;
@@ -132,7 +145,7 @@ export class Round {
       if (this.#staged.push(step) === 1) closesAt = Math.min(now() + window, call.deadline);
       if (outcome.action === 'upsert') this.#value = outcome.encoded;
       if (outcome.action === 'remove') {
-        // What follows must be an insert, or it would inherit the old expiry and attributes.
+        // A later upsert must create a new document. As a replace in this round, it would keep the old attributes.
         this.#value = undefined;
         break;
       }
@@ -149,7 +162,7 @@ export class Round {
     const staged = this.#staged;
     const writers = staged.filter(writes);
     const readCas = this.#stored?.cas;
-    // The SDK would resend a write to a locked document until it timed out, and leave us in doubt.
+    // Somebody else holds a lock. A write now would be resent by the SDK until it timed out, with an unknown outcome.
     const guard = this.plan.write.cas;
     if (!guard && readCas && isLockedCas(readCas)) return this.#lose(mismatch());
 
@@ -162,7 +175,7 @@ export class Round {
     } catch (error) {
       if (!guard && (isConflict(error) || isLocked(error))) return this.#lose(error);
       if (this.#holdsLock) await this.#unlock();
-      // The server's limit can be below ours; one write each shows whose value it is.
+      // The server may refuse a size that we allowed. Giving each call a write of its own fails only the one at fault.
       const split = isTooLarge(error) && writers.length > 1;
       for (const { call } of writers) {
         if (split) call.alone = true;
@@ -172,6 +185,7 @@ export class Round {
       return true;
     }
 
+    // Only the last writer's value is stored. The others get a stale CAS, so that they cannot overwrite it by mistake.
     const last = writers.at(-1);
     const overwritten = writers.length > 1 ? { ...result, cas: readCas ?? casBefore(result.cas) } : result;
     for (const step of staged) answer(step, step === last ? result : overwritten);

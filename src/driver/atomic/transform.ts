@@ -1,6 +1,6 @@
-import { hasMethods, oneOf, wrongType } from '../../core/checks';
-import { draftOf, type Draft } from '../../core/draft';
-import { checkSize, type Encoded } from '../../core/encoding';
+import { hasMethods, oneOf, wrongType } from '../../core/input/checks';
+import { draftOf, type Draft } from '../../core/documents/draft';
+import { checkSize, type Encoded } from '../../core/documents/encoding';
 import type { Plan } from './plan';
 
 /** What a transform can ask for. */

@@ -5,7 +5,7 @@
 import type { Transcoder } from 'couchbase';
 import { isUtf8 } from 'node:buffer';
 import { encode, Encoded } from './encoding';
-import { UnsafeRewriteError } from './errors';
+import { UnsafeRewriteError } from '../errors/classes';
 import { ExactJson } from './json/exact-json';
 import { holdsFragileNumber, mayHoldFragileNumber } from './json/numbers';
 import { formatOf, JSON_FLAGS, jsonSource, STANDARD } from './transcoder';

@@ -1,11 +1,11 @@
 import { ValueTooLargeError, type Transcoder } from 'couchbase';
 import { types } from 'node:util';
-import { asInputError, wrongType } from './checks';
-import { withCode } from './legacy-codes';
+import { asInputError, wrongType } from '../input/checks';
+import { withCode } from '../errors/legacy-codes';
 
 const MAX_VALUE_BYTES = 20 * 1024 * 1024;
 
-/** A value as the server holds it. Nobody else has these bytes, so nothing can change them. */
+/** A value as the server holds it. The bytes are our own copy, so the caller cannot change them between retries. */
 export class Encoded {
   constructor(
     readonly bytes: Buffer,

@@ -1,6 +1,6 @@
 /** Errors are made on the SDK's ticks and our timers, where the stack holds nothing of the caller's. */
-import { isInputError } from './checks';
-import { StewardError } from './errors';
+import { isInputError } from '../input/checks';
+import { StewardError } from './classes';
 
 /** What users throw, and the reasons of their signals, are left as they are. */
 const isOurs = (error: unknown): error is Error =>

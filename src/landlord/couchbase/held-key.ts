@@ -6,17 +6,17 @@
  * read that checks the CAS, and only while the key cannot expire. And a write whose reply is lost leaves the
  * document at a CAS that we never learn. Equal bytes prove that it is still ours only under `uniqueValues`.
  */
-import { checkCas } from '../core/checks';
-import { isConflict, isLocked, isMiss, isTaken, mayHaveApplied } from '../core/classify';
-import { VERBATIM, type Encoded } from '../core/encoding';
-import { StewardError } from '../core/errors';
-import { mismatch } from '../core/legacy-codes';
-import type { CheckedWrite } from '../core/options';
-import { digitsOf, isLockedCas, type Cas } from '../core/sdk-internals';
-import { missIsFine, type Operations } from '../driver/operations';
-import { type WriteResult } from '../driver/types';
+import { checkCas } from '../../core/input/checks';
+import { isConflict, isLocked, isMiss, isTaken, mayHaveApplied } from '../../core/errors/classify';
+import { VERBATIM, type Encoded } from '../../core/documents/encoding';
+import { StewardError } from '../../core/errors/classes';
+import { mismatch } from '../../core/errors/legacy-codes';
+import type { CheckedWrite } from '../../core/input/options';
+import { digitsOf, isLockedCas, type Cas } from '../../core/sdk-internals';
+import { missIsFine, type Operations } from '../../driver/operations';
+import { type WriteResult } from '../../driver/types';
 import type { Effort } from './effort';
-import type { Claim } from './store';
+import type { Claim } from '../store';
 
 /** Touch takes no CAS, so it is only sent while the key cannot expire for this many milliseconds. */
 const TOUCH_MARGIN = 1500;

@@ -7,27 +7,17 @@ import type {
   Transcoder,
 } from 'couchbase';
 import { bridge, type Callback, type CallbackError, type Trailing } from '../core/bridge';
-import { checkArray, checkFunction, checkOptions, oneOf, optional } from '../core/checks';
-import { isMiss } from '../core/classify';
-import { type CodedError } from '../core/errors';
-import { seeThroughProxies } from '../core/proxies';
+import { checkArray, checkFunction, checkOptions, oneOf, optional } from '../core/input/checks';
+import { isMiss } from '../core/errors/classify';
+import { type CodedError } from '../core/errors/classes';
 import { bucketOf, clusterOf } from '../core/sdk-internals';
+import { type Driver } from '../driver/driver';
 import { checkKeys, eachKey } from '../driver/many';
 import { type Operations } from '../driver/operations';
-import { type BucketFace, type Target } from '../driver/target';
-import type {
-  DriverOptions,
-  GetOptions,
-  Key,
-  Keys,
-  ManyOptions,
-  ReadResult,
-  RequestOptions,
-} from '../driver/types';
+import type { GetOptions, Key, Keys, ManyOptions, ReadResult, RequestOptions } from '../driver/types';
 import { LookupInBuilder, MutateInBuilder } from './builders';
 import { BucketManager } from './manager';
 import { runQuery, type Query, type QueryMeta, type QueryParameters } from './query';
-import { StructureDriver } from './structure-driver';
 import {
   lookupIn,
   mutateIn,
@@ -63,30 +53,15 @@ export interface TranscoderDocument {
   flags: number;
 }
 
-/** Wraps a collection: `KeyValueDriver`'s calls, and the rest of what an SDK 2 bucket had. */
-export class Driver extends StructureDriver {
-  static {
-    seeThroughProxies(this);
-  }
-
-  /** Wraps a collection, or a bucket's default collection. */
-  static create<Face extends BucketFace>(
-    this: void,
-    target: Face,
-    options?: DriverOptions,
-  ): Driver & { bucket: Face };
-  static create(this: void, target: Target, options?: DriverOptions): Driver;
-  static create(this: void, target: Target, options?: DriverOptions): Driver {
-    return new Driver(target, options);
-  }
-
+/** The methods of an SDK 2 bucket that are not key-value calls. `driver-methods.ts` adds them to `Driver`. */
+export class BucketMethods {
   /** SDK 2's multi-get. The callback gets the number of failed keys in place of an error; the promise just resolves. */
   getMulti<T = unknown>(keys: Keys, options?: GetMultiOptions): Promise<GetMultiResult<T>>;
   getMulti<T = unknown>(
     keys: Keys,
     ...rest: Trailing<GetMultiOptions, (failed: CallbackError | number, results: GetMultiResult<T>) => void>
   ): void;
-  getMulti(...args: unknown[]): unknown {
+  getMulti(this: Driver, ...args: unknown[]): unknown {
     const run = async (given: unknown, givenOptions: unknown): Promise<GetMultiResult<unknown>> => {
       const options = checkOptions(givenOptions);
       const concurrency = options.concurrency ?? (options.batch_size || undefined);
@@ -126,7 +101,7 @@ export class Driver extends StructureDriver {
   ): void;
   /** Starts SDK 2's builder, which ends in `execute`. */
   lookupIn(key: Key, options?: RequestOptions): LookupInBuilder;
-  lookupIn(...args: unknown[]): unknown {
+  lookupIn(this: Driver, ...args: unknown[]): unknown {
     if (wantsBuilder(args))
       return new LookupInBuilder((specs) => lookupIn(this.operations, args[0], specs, args[1]));
     return bridge(args, (key, specs, options) => lookupIn(this.operations, key, specs, options));
@@ -141,7 +116,7 @@ export class Driver extends StructureDriver {
   ): void;
   /** Starts SDK 2's builder, which ends in `execute`. */
   mutateIn(key: Key, options?: MutateInOptions): MutateInBuilder;
-  mutateIn(...args: unknown[]): unknown {
+  mutateIn(this: Driver, ...args: unknown[]): unknown {
     if (wantsBuilder(args))
       return new MutateInBuilder((specs) => mutateIn(this.operations, args[0], specs, args[1]));
     return bridge(args, (key, specs, options) => mutateIn(this.operations, key, specs, options));
@@ -153,7 +128,7 @@ export class Driver extends StructureDriver {
     query: Query,
     ...rest: Trailing<QueryParameters, (error: CallbackError, rows: Row[], meta: QueryMeta) => void>
   ): void;
-  query(...args: unknown[]): unknown {
+  query(this: Driver, ...args: unknown[]): unknown {
     return bridge(args, (query, params) => runQuery(this, query, params), {
       promise: ({ results }) => results,
       callback: ({ results, meta }) => [null, results, meta],
@@ -161,14 +136,15 @@ export class Driver extends StructureDriver {
   }
 
   /** Flush and design documents. */
-  manager(): BucketManager {
+  manager(): BucketManager;
+  manager(this: Driver): BucketManager {
     return new BucketManager(bucketOf(this.collection), clusterOf(this.collection));
   }
 
   /** Gives SDK 4's report on reaching these services. Default: the SDK's choice. */
   ping(services?: readonly Service[]): Promise<PingResult>;
   ping(...rest: Trailing<readonly Service[], Callback<PingResult>>): void;
-  ping(...args: unknown[]): unknown {
+  ping(this: Driver, ...args: unknown[]): unknown {
     return bridge(args, (services) => {
       const names = optional('services', services, checkArray)?.map((service) =>
         checkService('each service', service),
@@ -183,14 +159,14 @@ export class Driver extends StructureDriver {
   /** Gives SDK 4's report on the open connections, without sending anything. */
   diagnostics(): Promise<DiagnosticsResult>;
   diagnostics(callback: Callback<DiagnosticsResult>): void;
-  diagnostics(...args: unknown[]): unknown {
+  diagnostics(this: Driver, ...args: unknown[]): unknown {
     return bridge(args, () => clusterOf(this.collection).diagnostics());
   }
 
   /** Closes the whole cluster connection, since SDK 4 cannot close one bucket. */
   disconnect(): Promise<void>;
   disconnect(callback: Callback<void>): void;
-  disconnect(...args: unknown[]): unknown {
+  disconnect(this: Driver, ...args: unknown[]): unknown {
     return bridge(args, () => clusterOf(this.collection).close());
   }
 
@@ -204,7 +180,7 @@ export class Driver extends StructureDriver {
     decoder: ((document: TranscoderDocument) => T) | null,
     callback: Callback<void>,
   ): void;
-  setTranscoder(encoder?: unknown, decoder?: unknown, callback?: unknown): unknown {
+  setTranscoder(this: Driver, encoder?: unknown, decoder?: unknown, callback?: unknown): unknown {
     return bridge([callback], () => {
       const encode = optional('encoder', encoder, checkFunction);
       const decode = optional('decoder', decoder, checkFunction);
@@ -226,14 +202,14 @@ export class Driver extends StructureDriver {
   /** Does nothing: SDK 4 finds the query nodes by itself. */
   enableN1ql(hosts?: string | readonly string[]): Promise<void>;
   enableN1ql(hosts: string | readonly string[], callback: Callback<void>): void;
-  enableN1ql(...args: unknown[]): unknown {
+  enableN1ql(this: Driver, ...args: unknown[]): unknown {
     return bridge(typeof args[0] === 'function' ? args : args.slice(1), () => Promise.resolve());
   }
 
   /** Does nothing: SDK 4 prepares a statement again when its plan has gone stale. */
   invalidateQueryCache(): Promise<void>;
   invalidateQueryCache(callback: Callback<void>): void;
-  invalidateQueryCache(...args: unknown[]): unknown {
+  invalidateQueryCache(this: Driver, ...args: unknown[]): unknown {
     return bridge(args, () => Promise.resolve());
   }
 }

@@ -15,9 +15,9 @@ import {
   wrongType,
   type Options,
 } from './checks';
-import { isPolled } from './classify';
+import { isPolled } from '../errors/classify';
 import { slipsOf } from './slips';
-import { standardized } from './transcoder';
+import { standardized } from '../documents/transcoder';
 
 export interface CheckedRead {
   timeout?: number;

@@ -1,5 +1,5 @@
 import type { Bucket } from 'couchbase';
-import { bridge } from '../core/bridge';
+import { bridge } from '../../core/bridge';
 import {
   checkBoolean,
   checkCount,
@@ -10,19 +10,19 @@ import {
   oneOf,
   optional,
   wrongType,
-} from '../core/checks';
-import { isTaken, mayHaveApplied } from '../core/classify';
-import { notFound } from '../core/legacy-codes';
-import { requestDefaults, type CheckedWrite } from '../core/options';
-import { anchor, seeThroughProxies } from '../core/proxies';
-import { digitsOf } from '../core/sdk-internals';
-import { driverFor } from '../driver/driver';
-import { checkKeys, storeEach, writeEach } from '../driver/many';
-import { type Operations } from '../driver/operations';
-import { type Target } from '../driver/target';
-import type { DriverOptions, DurabilityOptions, Key, ManyResult, WriteResult } from '../driver/types';
-import { CouchbaseOwnership, toSeconds } from './couchbase-ownership';
-import { checkTtl } from './lease';
+} from '../../core/input/checks';
+import { isTaken, mayHaveApplied } from '../../core/errors/classify';
+import { notFound } from '../../core/errors/legacy-codes';
+import { requestDefaults, type CheckedWrite } from '../../core/input/options';
+import { anchor, seeThroughProxies } from '../../core/proxies';
+import { digitsOf } from '../../core/sdk-internals';
+import { driverFor } from '../../driver/driver';
+import { checkKeys, storeEach, writeEach } from '../../driver/many';
+import { type Operations } from '../../driver/operations';
+import { type Target } from '../../driver/target';
+import type { DriverOptions, DurabilityOptions, Key, ManyResult, WriteResult } from '../../driver/types';
+import { CouchbaseOwnership, toSeconds } from './ownership';
+import { checkTtl } from '../lease';
 import type {
   InsertResult,
   Ownership,
@@ -32,7 +32,7 @@ import type {
   StoreCallback,
   TouchResult,
   TtlOptions,
-} from './store';
+} from '../store';
 
 /** Durability applies to insert, extend, confirm and remove. The retry options apply unless a `Driver` brings its own. */
 export interface StoreSettings

@@ -10,7 +10,7 @@ const NO_OPTIONS = Object.freeze({});
 
 export type Options = Readonly<Record<string, unknown>>;
 
-/** Shows scalars, and only the kind of an object, since it could be a document. */
+/** For an error message. An object could be a user's document, so only its kind is shown. */
 function describe(value: unknown): string {
   return inspect(value, { depth: -1, maxStringLength: 40, maxArrayLength: 0, customInspect: false });
 }

@@ -2,7 +2,7 @@
 import { CasMismatchError, DocumentNotFoundError } from 'couchbase';
 import { fields, isLocked, isMismatch, isStillLocked, isTemporary, isTimeout } from './classify';
 import { errors } from './codes';
-import { kindOf } from './error-kinds';
+import { kindOf } from './kinds';
 
 const LOCK_IS_TEMPORARY = ['get', 'lookupIn', 'getAndLock', 'getAndTouch', 'touch'];
 

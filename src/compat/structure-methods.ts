@@ -1,6 +1,5 @@
 import { bridge, type Callback, type Trailing } from '../core/bridge';
-import { seeThroughProxies } from '../core/proxies';
-import { KeyValueDriver } from '../driver/driver';
+import type { Driver } from '../driver/driver';
 import type {
   Key,
   ReadResult,
@@ -11,14 +10,8 @@ import type {
 } from '../driver/types';
 import { Structures, type CreateOption, type Push, type StructureOptions } from './structures';
 
-/** Adds SDK 2's map, list, set and queue helpers. A missing document fails with code 13, a missing path with 63. */
-export class StructureDriver extends KeyValueDriver {
-  static {
-    seeThroughProxies(this);
-  }
-
-  readonly #structures = new Structures(this);
-
+/** SDK 2's map, list, set and queue helpers. A missing document fails with code 13, a missing path with 63. */
+export class StructureMethods {
   /** Reads the member at a sub-document path. */
   mapGet<T = unknown>(key: Key, path: string, options?: RequestOptions): Promise<ReadResult<T>>;
   mapGet<T = unknown>(
@@ -26,8 +19,8 @@ export class StructureDriver extends KeyValueDriver {
     path: string,
     ...rest: Trailing<RequestOptions, Callback<ReadResult<T>>>
   ): void;
-  mapGet(...args: unknown[]): unknown {
-    return bridge(args, (key, path, options) => this.#structures.member(key, path, options));
+  mapGet(this: Driver, ...args: unknown[]): unknown {
+    return bridge(args, (key, path, options) => new Structures(this).member(key, path, options));
   }
 
   /** Adds a member. One that exists fails with code 72. */
@@ -38,22 +31,24 @@ export class StructureDriver extends KeyValueDriver {
     value: unknown,
     ...rest: Trailing<StructureOptions, Callback<WriteResult>>
   ): void;
-  mapAdd(...args: unknown[]): unknown {
-    return bridge(args, (key, path, value, options) => this.#structures.addMember(key, path, value, options));
+  mapAdd(this: Driver, ...args: unknown[]): unknown {
+    return bridge(args, (key, path, value, options) =>
+      new Structures(this).addMember(key, path, value, options),
+    );
   }
 
   /** Removes a member. */
   mapRemove(key: Key, path: string, options?: WriteOptions): Promise<WriteResult>;
   mapRemove(key: Key, path: string, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
-  mapRemove(...args: unknown[]): unknown {
-    return bridge(args, (key, path, options) => this.#structures.removeMember(key, path, options));
+  mapRemove(this: Driver, ...args: unknown[]): unknown {
+    return bridge(args, (key, path, options) => new Structures(this).removeMember(key, path, options));
   }
 
   /** Counts the members. */
   mapSize(key: Key, options?: RequestOptions): Promise<ReadResult<number>>;
   mapSize(key: Key, ...rest: Trailing<RequestOptions, Callback<ReadResult<number>>>): void;
-  mapSize(...args: unknown[]): unknown {
-    return this.#size(args);
+  mapSize(this: Driver, ...args: unknown[]): unknown {
+    return size(this, args);
   }
 
   /** Reads the item at an index; -1 is the last. */
@@ -63,43 +58,43 @@ export class StructureDriver extends KeyValueDriver {
     index: number,
     ...rest: Trailing<RequestOptions, Callback<ReadResult<T>>>
   ): void;
-  listGet(...args: unknown[]): unknown {
-    return bridge(args, (key, index, options) => this.#structures.item(key, index, options));
+  listGet(this: Driver, ...args: unknown[]): unknown {
+    return bridge(args, (key, index, options) => new Structures(this).item(key, index, options));
   }
 
   /** Adds an item at the end. */
   listAppend(key: Key, value: unknown, options?: StructureOptions): Promise<WriteResult>;
   listAppend(key: Key, value: unknown, ...rest: Trailing<StructureOptions, Callback<WriteResult>>): void;
-  listAppend(...args: unknown[]): unknown {
-    return this.#push('arrayAppend', 'createList', args);
+  listAppend(this: Driver, ...args: unknown[]): unknown {
+    return push(this, 'arrayAppend', 'createList', args);
   }
 
   /** Another name for `listAppend`. */
   listPush(key: Key, value: unknown, options?: StructureOptions): Promise<WriteResult>;
   listPush(key: Key, value: unknown, ...rest: Trailing<StructureOptions, Callback<WriteResult>>): void;
-  listPush(...args: unknown[]): unknown {
-    return this.#push('arrayAppend', 'createList', args);
+  listPush(this: Driver, ...args: unknown[]): unknown {
+    return push(this, 'arrayAppend', 'createList', args);
   }
 
   /** Adds an item at the start. */
   listPrepend(key: Key, value: unknown, options?: StructureOptions): Promise<WriteResult>;
   listPrepend(key: Key, value: unknown, ...rest: Trailing<StructureOptions, Callback<WriteResult>>): void;
-  listPrepend(...args: unknown[]): unknown {
-    return this.#push('arrayPrepend', 'createList', args);
+  listPrepend(this: Driver, ...args: unknown[]): unknown {
+    return push(this, 'arrayPrepend', 'createList', args);
   }
 
   /** Another name for `listPrepend`, as in SDK 2. It removes nothing. */
   listShift(key: Key, value: unknown, options?: StructureOptions): Promise<WriteResult>;
   listShift(key: Key, value: unknown, ...rest: Trailing<StructureOptions, Callback<WriteResult>>): void;
-  listShift(...args: unknown[]): unknown {
-    return this.#push('arrayPrepend', 'createList', args);
+  listShift(this: Driver, ...args: unknown[]): unknown {
+    return push(this, 'arrayPrepend', 'createList', args);
   }
 
   /** Removes the item at an index. */
   listRemove(key: Key, index: number, options?: WriteOptions): Promise<WriteResult>;
   listRemove(key: Key, index: number, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
-  listRemove(...args: unknown[]): unknown {
-    return bridge(args, (key, index, options) => this.#structures.removeItem(key, index, options));
+  listRemove(this: Driver, ...args: unknown[]): unknown {
+    return bridge(args, (key, index, options) => new Structures(this).removeItem(key, index, options));
   }
 
   /** Overwrites the item at an index. */
@@ -110,75 +105,75 @@ export class StructureDriver extends KeyValueDriver {
     value: unknown,
     ...rest: Trailing<WriteOptions, Callback<WriteResult>>
   ): void;
-  listSet(...args: unknown[]): unknown {
-    return bridge(args, (key, index, value, options) => this.#structures.setItem(key, index, value, options));
+  listSet(this: Driver, ...args: unknown[]): unknown {
+    return bridge(args, (key, index, value, options) =>
+      new Structures(this).setItem(key, index, value, options),
+    );
   }
 
   /** Counts the items. */
   listSize(key: Key, options?: RequestOptions): Promise<ReadResult<number>>;
   listSize(key: Key, ...rest: Trailing<RequestOptions, Callback<ReadResult<number>>>): void;
-  listSize(...args: unknown[]): unknown {
-    return this.#size(args);
+  listSize(this: Driver, ...args: unknown[]): unknown {
+    return size(this, args);
   }
 
   /** Adds a scalar. One that is there fails with code 72. */
   setAdd(key: Key, value: unknown, options?: StructureOptions): Promise<WriteResult>;
   setAdd(key: Key, value: unknown, ...rest: Trailing<StructureOptions, Callback<WriteResult>>): void;
-  setAdd(...args: unknown[]): unknown {
-    return this.#push('arrayAddUnique', 'createSet', args);
+  setAdd(this: Driver, ...args: unknown[]): unknown {
+    return push(this, 'arrayAddUnique', 'createSet', args);
   }
 
   /** Whether a scalar is in the set. */
   setExists(key: Key, value: unknown, options?: RequestOptions): Promise<ReadResult<boolean>>;
   setExists(key: Key, value: unknown, ...rest: Trailing<RequestOptions, Callback<ReadResult<boolean>>>): void;
-  setExists(...args: unknown[]): unknown {
+  setExists(this: Driver, ...args: unknown[]): unknown {
     return bridge(args, (key, value, options) =>
-      this.#structures.survey(key, options, (values) => values.includes(value)),
+      new Structures(this).survey(key, options, (values) => values.includes(value)),
     );
   }
 
   /** Removes a scalar if it is there, without losing concurrent changes. */
   setRemove(key: Key, value: unknown, options?: WriteOptions): Promise<WriteResult>;
   setRemove(key: Key, value: unknown, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
-  setRemove(...args: unknown[]): unknown {
-    return bridge(args, (key, value, options) => this.#structures.removeValue(key, value, options));
+  setRemove(this: Driver, ...args: unknown[]): unknown {
+    return bridge(args, (key, value, options) => new Structures(this).removeValue(key, value, options));
   }
 
   /** Counts the items. */
   setSize(key: Key, options?: RequestOptions): Promise<ReadResult<number>>;
   setSize(key: Key, ...rest: Trailing<RequestOptions, Callback<ReadResult<number>>>): void;
-  setSize(...args: unknown[]): unknown {
-    return this.#size(args);
+  setSize(this: Driver, ...args: unknown[]): unknown {
+    return size(this, args);
   }
 
   /** Adds an item to the queue. */
   queuePush(key: Key, value: unknown, options?: StructureOptions): Promise<WriteResult>;
   queuePush(key: Key, value: unknown, ...rest: Trailing<StructureOptions, Callback<WriteResult>>): void;
-  queuePush(...args: unknown[]): unknown {
-    return this.#push('arrayPrepend', 'createQueue', args);
+  queuePush(this: Driver, ...args: unknown[]): unknown {
+    return push(this, 'arrayPrepend', 'createQueue', args);
   }
 
   /** Takes the oldest item; no two callers get the same one. An empty queue fails with code 63. */
   queuePop<T = unknown>(key: Key, options?: WriteOptions): Promise<StoredResult<T>>;
   queuePop<T = unknown>(key: Key, ...rest: Trailing<WriteOptions, Callback<StoredResult<T>>>): void;
-  queuePop(...args: unknown[]): unknown {
-    return bridge(args, (key, options) => this.#structures.pop(key, options));
+  queuePop(this: Driver, ...args: unknown[]): unknown {
+    return bridge(args, (key, options) => new Structures(this).pop(key, options));
   }
 
   /** Counts the items. */
   queueSize(key: Key, options?: RequestOptions): Promise<ReadResult<number>>;
   queueSize(key: Key, ...rest: Trailing<RequestOptions, Callback<ReadResult<number>>>): void;
-  queueSize(...args: unknown[]): unknown {
-    return this.#size(args);
-  }
-
-  #size(args: unknown[]): unknown {
-    return bridge(args, (key, options) => this.#structures.survey(key, options, (values) => values.length));
-  }
-
-  #push(method: Push, createOption: CreateOption, args: unknown[]): unknown {
-    return bridge(args, (key, value, options) =>
-      this.#structures.push(method, createOption, key, value, options),
-    );
+  queueSize(this: Driver, ...args: unknown[]): unknown {
+    return size(this, args);
   }
 }
+
+const size = (driver: Driver, args: unknown[]): unknown =>
+  bridge(args, (key, options) => new Structures(driver).survey(key, options, (values) => values.length));
+
+const push = (driver: Driver, method: Push, createOption: CreateOption, args: unknown[]): unknown =>
+  bridge(args, (key, value, options) =>
+    new Structures(driver).push(method, createOption, key, value, options),
+  );

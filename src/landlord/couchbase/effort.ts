@@ -1,8 +1,8 @@
-import { isHeldOff, isLocked, isSilence, isTimeout, isTransient } from '../core/classify';
-import { backoff, type Schedule } from '../core/retry';
-import { countdown } from '../core/waiting';
-import type { Operations } from '../driver/operations';
-import type { Claim } from './store';
+import { isHeldOff, isLocked, isSilence, isTimeout, isTransient } from '../../core/errors/classify';
+import { backoff, type Schedule } from '../../core/retry';
+import { countdown } from '../../core/waiting';
+import type { Operations } from '../../driver/operations';
+import type { Claim } from '../store';
 
 const LONGEST_RENEWAL = 10_000;
 /** A lock may outlast the lease. Giving up this many milliseconds early leaves time to roll back. */

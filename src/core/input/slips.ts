@@ -1,6 +1,6 @@
 /** Unknown options are harmless, since ODMs pass their whole configuration. Those that look like a slip get a warning. */
 import type { Options } from './checks';
-import { warn } from './log';
+import { warn } from '../log';
 
 const warned = new Set<string>();
 const fold = (name: string): string => name.toLowerCase().replaceAll('_', '');

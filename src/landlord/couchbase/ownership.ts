@@ -1,8 +1,8 @@
-import { Failure, fanOut } from '../core/fan-out';
-import { type RetryHook } from '../core/hooks';
-import { isDurable } from '../core/options';
-import { kvTimeoutOf } from '../core/sdk-internals';
-import type { Operations } from '../driver/operations';
+import { Failure, fanOut } from '../../core/fan-out';
+import { type RetryHook } from '../../core/hooks';
+import { isDurable } from '../../core/input/options';
+import { kvTimeoutOf } from '../../core/sdk-internals';
+import type { Operations } from '../../driver/operations';
 import { Effort } from './effort';
 import { HeldKey, NotOurs, type Context } from './held-key';
 import type {
@@ -13,7 +13,7 @@ import type {
   StepOptions,
   TouchResult,
   TtlOptions,
-} from './store';
+} from '../store';
 
 export interface OwnershipSettings extends Omit<Context, 'operations' | 'effort'> {
   confirmBy: 'touch' | 'replace';

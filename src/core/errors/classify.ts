@@ -1,7 +1,7 @@
 /** The one place that reads meaning into errors. */
 import { errors } from './codes';
-import { kindOf } from './error-kinds';
-import { MultiError, StewardError } from './errors';
+import { kindOf } from './kinds';
+import { MultiError, StewardError } from './classes';
 
 interface ErrorFields {
   name?: unknown;

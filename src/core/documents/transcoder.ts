@@ -1,5 +1,5 @@
 import { DefaultTranscoder, type Transcoder } from 'couchbase';
-import { isBuffer } from './checks';
+import { isBuffer } from '../input/checks';
 
 export const JSON_FLAGS = 0x0200_0000;
 const sdkDefault = new DefaultTranscoder();

@@ -1,0 +1,17 @@
+import type { Collection } from 'couchbase';
+import type { Encoded } from '../core/documents/encoding';
+import type { CheckedRead, CheckedWrite } from '../core/input/options';
+import type { Schedule } from '../core/retry';
+import type { Repeat } from '../core/send';
+import type { ReadResult, WriteResult } from './types';
+
+/** Makes the SDK call, with options of its own to keep and on the collection that it is given. */
+export type Run<T> = (options: CheckedWrite, collection: Collection) => Promise<T>;
+
+/** The part of `Operations` that its own calls of several requests are built from. */
+export interface Requests {
+  send<T>(operation: string, key: string, repeat: Repeat, options: CheckedWrite, run: Run<T>): Promise<T>;
+  retry<T>(operation: string, key: string, attempt: () => Promise<T>, schedule: Schedule): Promise<T>;
+  get<T>(key: string, options: CheckedRead): Promise<ReadResult<T>>;
+  store(operation: 'replace', key: string, value: Encoded, options: CheckedWrite): Promise<WriteResult>;
+}
