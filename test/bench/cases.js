@@ -17,7 +17,7 @@ async function manyKeys(arena, work, name, parameters, target) {
   const [base, ours, quiet] = await arena.compare(name, sets, { rounds: 11 });
   return [
     timed(work, '`Promise.all`', base, ours, target),
-    timed(work, 'the same, untraced', quiet, ours, 1.15),
+    timed(work, '`Promise.all`, untraced', quiet, ours, 1.15),
   ];
 }
 
@@ -47,7 +47,7 @@ module.exports = {
     const [base, ours, baseline] = [await measure('jitter'), await measure('steward'), 'a loop with backoff'];
     return [
       {
-        work: '400 callers on one key: time for each update',
+        work: '400 callers on one key: each update',
         baseline,
         base: base.each,
         ours: ours.each,

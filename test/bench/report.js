@@ -2,6 +2,7 @@
 const fs = require('node:fs/promises');
 const path = require('node:path');
 const prettier = require('prettier');
+const { chart } = require('./chart');
 
 const docs = path.join(__dirname, '../../docs');
 
@@ -25,6 +26,9 @@ async function writeManual(machine, runs) {
     ([latency, rows]) =>
       `### With ${latency} ms of latency\n\n${heading()}\n${rows.map((row) => line(cellsOf(row))).join('\n')}`,
   );
+  const title =
+    'Time as a share of the baseline’s, on the test server with 1 ms of latency (shorter is faster)';
+  await fs.writeFile(path.join(docs, 'performance.svg'), chart(title, runs.get(1)));
   const filepath = path.join(docs, 'performance.md');
   const text = (await fs.readFile(filepath, 'utf8')).replace(
     /(<!-- figures -->)[^]*(<!-- \/figures -->)/,

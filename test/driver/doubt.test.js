@@ -177,7 +177,9 @@ for (const [what, transform] of Object.entries({
     const locking = Driver.create(collection, { atomicLock: true, lockTime: 1 });
     await locking.atomic('k', () => (server.advance(3000), transform())).catch(() => {});
     assert.deepEqual((await locking.atomic('k', push)).value, ['job']);
-    const stillSending = await Promise.race([unlock.mock.calls[0].result.catch(() => false), sleep(0, true)]);
-    assert.deepEqual([stillSending, unlock.mock.callCount()], [true, 1]);
+    // The SDK is still resending the first unlock, unless a resend happened to meet the second call's lock.
+    const ending = await Promise.race([unlock.mock.calls[0].result.catch((error) => error), sleep(0)]);
+    assert.doesNotMatch(String(ending?.name), /Timeout/);
+    assert.equal(unlock.mock.callCount(), 1);
   });
 }

@@ -1,9 +1,15 @@
 const fs = require('node:fs');
 const path = require('node:path');
 const ts = require('typescript');
-const { assert, root, runNode, test } = require('../helpers');
+const { assert, ownServer, root, runNode, test } = require('../helpers');
 
-const pages = ['README.md', ...fs.readdirSync(path.join(root, 'docs')).map((name) => `docs/${name}`)];
+const shipped = [
+  'README.md',
+  'CONTRIBUTING.md',
+  'LICENSE',
+  ...fs.readdirSync(path.join(root, 'docs')).map((name) => `docs/${name}`),
+];
+const pages = shipped.filter((file) => file.endsWith('.md'));
 const textOf = (page) => fs.readFileSync(path.join(root, page), 'utf8');
 const blocksOf = (page) => [...textOf(page).matchAll(/^```(?:ts|js)\n([^]*?)^```/gm)].map(([, code]) => code);
 
@@ -37,25 +43,38 @@ test('the code blocks and the type tests compile', () => {
   assert.equal(ts.formatDiagnostics(problems, host), '');
 });
 
-test('the README’s code runs, and prints what its comments say', async () => {
+test('the README’s code runs, and prints what its comments say', async (t) => {
+  const { server } = await ownServer(t);
   const blocks = blocksOf('README.md');
   assert.ok(blocks.length > 0);
   for (const code of blocks) {
-    const { outputText } = ts.transpileModule(code, {
-      compilerOptions: { target: ts.ScriptTarget.ES2022, module: ts.ModuleKind.ESNext },
-    });
+    const { outputText } = ts.transpileModule(
+      code.replace('couchbase://127.0.0.1', server.connectionString),
+      {
+        compilerOptions: { target: ts.ScriptTarget.ES2022, module: ts.ModuleKind.ESNext },
+      },
+    );
     const promised = [...code.matchAll(/console\.log\(.*\/\/ (.*)/g)].map(([, line]) => `${line}\n`).join('');
     const { code: exit, stdout } = await runNode(['--input-type=module', '-e', outputText]);
     assert.deepEqual([exit, stdout], [0, promised]);
   }
 });
 
-test('links between pages lead somewhere', () => {
-  const links = pages.flatMap((page) =>
-    [...textOf(page).matchAll(/\]\(([^)#:]+)[)#]/g)].map(([, to]) => path.join(root, path.dirname(page), to)),
+test('every link leads to a file that is in the package, and to a heading that it has', () => {
+  const anchorsOf = (page) =>
+    [...textOf(page).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
+    );
+  const broken = pages.flatMap((page) =>
+    [...textOf(page).matchAll(/\]\(([^)#:]*)(?:#([^)]*))?\)/g)].flatMap(([link, to, anchor]) => {
+      const file = to ? path.posix.join(path.posix.dirname(page), to) : page;
+      return shipped.includes(file) && (!anchor || anchorsOf(file).includes(anchor))
+        ? []
+        : `${page}: ${link}`;
+    }),
   );
-  assert.deepEqual(
-    links.filter((file) => !fs.existsSync(file)),
-    [],
-  );
+  assert.deepEqual(broken, []);
 });

@@ -88,7 +88,8 @@ before(async () => {
 });
 
 test('the tarball holds the build and the manual, and nothing else', () => {
-  const wanted = /^package\/(package\.json|README\.md|LICENSE|docs\/\w+\.md|dist\/[\w/-]+\.(m?js|d\.m?ts))$/;
+  const wanted =
+    /^package\/(package\.json|README\.md|CONTRIBUTING\.md|LICENSE|docs\/\w+\.(md|svg)|dist\/[\w/-]+\.(m?js|d\.m?ts))$/;
   assert.deepEqual(
     files.filter((file) => !wanted.test(file)),
     [],
@@ -136,9 +137,11 @@ const esbuild = (...args) =>
 const REQUIRE_BANNER = `--banner:js=import { createRequire } from 'node:module'; const require = createRequire(import.meta.url);`;
 
 test('a service runs when esbuild bundles it without the SDK', async () => {
-  await esbuild('--external:couchbase', '--outfile=external.cjs');
+  const [recipe] = /^esbuild .*/m.exec(fs.readFileSync(path.join(root, 'docs/recipes.md'), 'utf8'));
+  fixture('service.mjs');
+  await run(app, ['npx', ...recipe.split(' ')]);
   await esbuild('--external:couchbase', '--format=esm', REQUIRE_BANNER, '--outfile=external.mjs');
-  for (const file of ['external.cjs', 'external.mjs'])
+  for (const file of ['service.cjs', 'external.mjs'])
     assert.equal(await run(app, [process.execPath, file]), SERVICE_OUTPUT);
 });
 

@@ -1,0 +1,84 @@
+// Runs the code of docs/recipes.md as it stands there.
+const fs = require('node:fs');
+const path = require('node:path');
+const ts = require('typescript');
+const Driver = require('couchbase-steward');
+const { assert, gate, ownServer, root, test, times } = require('../helpers');
+
+const page = fs.readFileSync(path.join(root, 'docs/recipes.md'), 'utf8');
+
+/** The exports of the code under this heading, on a server of its own. */
+async function recipe(t, heading) {
+  const db = await ownServer(t, {}, { timeouts: { kvTimeout: 1000 } });
+  const [, code] = /```ts\n([^]*?)```/.exec(page.split(`## ${heading}`)[1]);
+  const compilerOptions = { target: ts.ScriptTarget.ES2022, module: ts.ModuleKind.CommonJS };
+  const driver = Driver.create(db.collection);
+  const given = {
+    require,
+    exports: {},
+    driver,
+    collection: db.collection,
+    landlord: new Driver.Landlord({ store: driver }),
+  };
+  new Function(...Object.keys(given), ts.transpile(code, compilerOptions))(...Object.values(given));
+  return { ...db, driver, ...given.exports };
+}
+
+test('the wallet takes a payment once, even after a lost reply', async (t) => {
+  const { pay, server } = await recipe(t, 'A wallet');
+  await Promise.all(times(10, (n) => pay('a', `deposit ${n}`, 1)));
+  server.fault({ op: 'replace', disconnect: 'after' });
+  await assert.rejects(pay('a', 'order', -7), Driver.AmbiguousWriteError);
+  assert.equal(await pay('a', 'order', -7), 3);
+  await assert.rejects(pay('a', 'another', -7), /not enough coins/);
+});
+
+test('the rate limiter allows so many a minute', async (t) => {
+  const { isAllowed } = await recipe(t, 'A rate limiter');
+  assert.equal((await Promise.all(times(10, () => isAllowed('a', 3, 0)))).filter(Boolean).length, 3);
+  assert.equal(await isAllowed('a', 3, 60_000), true);
+});
+
+test('the job runs on one instance at a time', async (t) => {
+  const { runAlone } = await recipe(t, 'A job on one instance');
+  assert.equal(
+    await runAlone('mail', async () => assert.equal(await runAlone('mail', assert.fail), false)),
+    true,
+  );
+  assert.equal(await runAlone('mail', async () => {}), true);
+});
+
+test('the import reports its progress and its failures', async (t) => {
+  const { importAll, server } = await recipe(t, 'A large import');
+  async function* rows() {
+    for (let n = 0; n < 5100; n++) yield [`row::${n}`, n];
+  }
+  server.fault({ key: 'row::7', reply: 'busy' });
+  let progress;
+  const failures = await importAll(rows(), (done) => (progress = done));
+  assert.deepEqual([[...failures.keys()], progress, server.stats.requests.upsert], [['row::7'], 5100, 5100]);
+});
+
+test('the shutdown sees a write through before it closes', async (t) => {
+  const [{ track, shutDown, driver, cluster, server }, delay] = [
+    await recipe(t, 'Graceful shutdown'),
+    gate(),
+  ];
+  const { reached } = server.fault({ op: 'insert', delay });
+  const update = () => track((signal) => driver.update('n', () => 1, { signal }));
+  const onItsWay = update();
+  await reached;
+  const closing = shutDown(cluster);
+  await assert.rejects(update(), { name: 'AbortError' });
+  delay.open();
+  assert.equal((await onItsWay).value, 1);
+  await closing;
+  await assert.rejects(driver.get('n'), Driver.isUnavailableError);
+});
+
+test('the metrics count retries', async (t) => {
+  const { measured, retries, server } = await recipe(t, 'Metrics');
+  server.fault({ reply: 'busy', times: 2 });
+  await measured.upsert('k', 1);
+  assert.deepEqual([...retries], [['upsert 11', 2]]);
+});
