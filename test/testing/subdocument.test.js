@@ -98,7 +98,13 @@ for (const [what, specs, storeSemantics, name = 'InvalidArgumentError'] of [
   ['a removal of the whole before a change', [Change.remove(''), Change.upsert('b', 1)]],
   ['an empty body', [Change.upsert('', undefined)]],
   ['an empty member', [Change.upsert('b', undefined)]],
-  ['an append of no values', [Change.arrayAppend('list', [], { multi: true })]],
+  // SDK 4.5 refuses this one itself, with a plain Error.
+  [
+    'an append of no values',
+    [Change.arrayAppend('list', [], { multi: true })],
+    undefined,
+    /^(InvalidArgument)?Error$/,
+  ],
   ['a remove that may create', [Change.remove('n')], Upsert],
   ['a remove that must create', [Change.remove('n')], Insert],
   ['a replace that may create', [Change.replace('n', 2)], Upsert],
