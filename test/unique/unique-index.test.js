@@ -156,6 +156,15 @@ test('under contention for one free value, exactly one wins', async () => {
   }
 });
 
+test('a limit: two numbers that round alike count as one value', async () => {
+  const [users, a, b] = [index(), ...db.keys(2)];
+  const transcoder = { encode: (text) => [Buffer.from(text), 0x02000000], decode: String };
+  await db.collection.insert(a, '{"email":1895131128281567233}', { transcoder });
+  await db.collection.insert(b, '{"email":1895131128281567234}', { transcoder });
+  const { duplicates } = await users.adopt([a, b], { concurrency: 1 });
+  assert.deepEqual(duplicates, [{ key: b, field: 'email', value: '1895131128281567200', owner: a }]);
+});
+
 test('concurrent updates of one document lose nothing, and keep its numbers', async () => {
   const [users, key] = [index(), db.key()];
   const transcoder = { encode: (text) => [Buffer.from(text), 0x02000000], decode: String };
