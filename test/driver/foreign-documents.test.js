@@ -141,11 +141,19 @@ test('whatever a transform does not touch is the same afterwards', async () => {
   await fc.assert(property, { seed: 1, numRuns: 300 });
 });
 
+test('a document that is nested too deep to write can still be removed', async () => {
+  const key = await seed(`${'['.repeat(50_000)}0.30000000000000004${']'.repeat(50_000)}`, JSON_FLAGS);
+  await driver().atomic(key, () => ({ action: 'remove' }));
+  assert.equal(await db.read(key), undefined);
+});
+
 const DOCUMENTS = [
   ['"hello"', JSON_FLAGS, 'hello'],
   ['{ "a": 1.0 }\r\n', JSON_FLAGS, { a: 1 }],
   ['{"2":0,"1":0}', JSON_FLAGS, { 1: 0, 2: 0 }],
   ['{"a":1,"a":2}', JSON_FLAGS, { a: 2 }],
+  ['[0.30000000000000004]', JSON_FLAGS, [0.1 + 0.2]],
+  ['[ 3.0000000000000004E-1 ]', JSON_FLAGS, [0.1 + 0.2]],
   ['[1e9]', JSON_FLAGS, [1e9]],
   ['["\\u001F"]', JSON_FLAGS, ['\x1f']],
   ['null', JSON_FLAGS, null],

@@ -23,12 +23,25 @@ const couldBeRespelling = (text: string, source: string): boolean =>
   // JavaScript moves integer names to the front, and writes escapes in lower case.
   (text.length === source.length && (/"\d+":/.test(text) || source.includes('\\u')));
 
+/** The text that JavaScript writes for a parsed value, or `undefined` if that is nested too deep to write. */
+function ownSpelling(value: unknown): string | undefined {
+  try {
+    return JSON.stringify(value);
+  } catch {
+    return undefined;
+  }
+}
+
 function jsonDraft(key: string, stored: Encoded, source: string, value: unknown): Draft {
   const hasOddNumbers = mayHoldFragileNumber(source);
-  const exact = hasOddNumbers && holdsFragileNumber(source) ? new ExactJson(source, value) : undefined;
+  // Long fractions are common and harmless. If JavaScript wrote the text, this shows it without a look at each.
+  const spelling = hasOddNumbers ? ownSpelling(value) : undefined;
+  const isFragile = hasOddNumbers && spelling !== source && holdsFragileNumber(source);
+  const exact = isFragile ? new ExactJson(source, value) : undefined;
   const isUnchanged = (text: string): boolean => {
     if (text === source) return true;
-    if (!hasOddNumbers && !couldBeRespelling(text, source)) return false;
+    if (hasOddNumbers && !exact) return text === spelling;
+    if (!exact && !couldBeRespelling(text, source)) return false;
     const original: unknown = JSON.parse(source);
     return text === (exact ? new ExactJson(source, original).stringify(original) : JSON.stringify(original));
   };
