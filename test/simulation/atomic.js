@@ -13,7 +13,7 @@ class Simulation {
   violations = [];
   /** By key: each value in turn, as `{ text, from }`, with `from` on the logical clock. */
   histories = new Map();
-  /** By client id and key: the last call that decided on a removal. */
+  /** By client id and key: the call that the last remove was sent for. */
   removers = new Map();
   /** By request: the call that it was sent for, since it may be run much later. */
   removals = new WeakMap();
@@ -50,6 +50,7 @@ class Simulation {
     if (isPlain || !WRITES.includes(op)) return void history.push({ text: casAfter && String(value), from });
 
     const remover = this.removals.get(request);
+    if (op === 'remove' && !remover) return void this.violations.push(`no call asked to remove ${key}`);
     const list = JSON.parse(remover ? remover.saw : value);
     const before = JSON.parse(history.at(-1).text ?? '[]');
     if (before.some((id, at) => id !== list[at]))
@@ -74,13 +75,26 @@ class Simulation {
     call.saw = JSON.stringify(list);
     if (call.kind === 'append') return { action: 'upsert', value: [...(list ?? []), call.id] };
     if (call.kind === 'unencodable') return { action: 'upsert', value: [1n] };
-    if (call.kind === 'remove') {
-      if (list) this.removers.set(call.client + call.key, call);
-      return { action: 'remove' };
-    }
+    if (call.kind === 'remove') return { action: 'remove' };
     list?.push('spoilt');
     if (call.kind === 'throw') throw new EvalError('refused');
     return { action: 'noop', value: call.saw };
+  }
+
+  /**
+   * A remove is sent for the client's oldest open call that has a list to remove. That need not be the last one
+   * whose transform ran, because a round takes up an unused outcome again when its input is the same.
+   */
+  watchRemoves(client, collection) {
+    const remove = collection.remove.bind(collection);
+    collection.remove = (key, options) => {
+      const isWaiting = (call) => call.kind === 'remove' && call.saw !== undefined && !call.end;
+      const remover = this.calls.find(
+        (call) => call.client === client && call.key === key && isWaiting(call),
+      );
+      this.removers.set(client + key, remover);
+      return remove(key, options);
+    };
   }
 
   async runCaller(driver, client, total) {
@@ -162,6 +176,7 @@ module.exports = (seed, total) =>
     const meddling = simulation.runOutsider(server, outsider, () => running);
     const weather = simulation.weather.run(() => simulation.calls.length / total);
     const callers = clients.flatMap(({ id, collection }, index) => {
+      simulation.watchRemoves(id, collection);
       const driver = Driver.create(collection, {
         atomicLock: index === 0,
         lockTime: 1,
