@@ -1,7 +1,8 @@
 import type { Collection } from 'couchbase';
 import type { Encoded } from '../core/documents/encoding';
 import type { CheckedRead, CheckedWrite } from '../core/input/options';
-import type { Schedule } from '../core/retry';
+import { isMismatch } from '../core/errors/classify';
+import { backoff, type Schedule } from '../core/retry';
 import type { Repeat } from '../core/send';
 import type { ReadResult, WriteResult } from './types';
 
@@ -15,3 +16,9 @@ export interface Requests {
   get<T>(key: string, options: CheckedRead): Promise<ReadResult<T>>;
   store(operation: 'replace', key: string, value: Encoded, options: CheckedWrite): Promise<WriteResult>;
 }
+
+const MAX_ATTEMPTS = 20;
+
+/** Starts such a call again when the document has changed between two of its requests. */
+export const afterMismatch: Schedule = (error, attempts) =>
+  isMismatch(error) && attempts < MAX_ATTEMPTS ? backoff(attempts, 1, 50) : undefined;

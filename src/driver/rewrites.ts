@@ -1,18 +1,14 @@
 /** The server takes no CAS on a touch or a counter, and no durability on a touch. A guarded replace takes both. */
 import { DeltaInvalidError } from 'couchbase';
-import { isMismatch } from '../core/errors/classify';
 import { Encoded, VERBATIM } from '../core/documents/encoding';
 import { mismatch, withCode } from '../core/errors/legacy-codes';
 import type { CheckedWrite } from '../core/input/options';
-import { backoff } from '../core/retry';
 import { digitsOf, isLockedCas } from '../core/sdk-internals';
-import type { Requests } from './requests';
+import { afterMismatch, type Requests } from './requests';
 import type { StoredResult, WriteResult } from './types';
 
-const MAX_ATTEMPTS = 20;
-
 /** Reads the document and writes back what `change` makes of it. With the caller's own CAS there is one try. */
-export function rewrite(
+function rewrite(
   operations: Requests,
   key: string,
   options: CheckedWrite,
@@ -27,9 +23,7 @@ export function rewrite(
     const stored = change(found.value);
     return { ...(await operations.store('replace', key, stored, { ...options, cas })), stored };
   };
-  return operations.retry('replace', key, attempt, (error, attempts) =>
-    !options.cas && isMismatch(error) && attempts < MAX_ATTEMPTS ? backoff(attempts, 1, 50) : undefined,
-  );
+  return operations.retry('replace', key, attempt, options.cas ? () => undefined : afterMismatch);
 }
 
 export const touchByRewrite = (

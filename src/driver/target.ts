@@ -28,7 +28,7 @@ export interface DriverLike {
 /** Where documents go. A bucket stands for its default collection. */
 export type Target = Collection | Bucket | DriverLike | BucketFace;
 
-export const driverBehind = (target: unknown): DriverLike | undefined =>
+const driverBehind = (target: unknown): DriverLike | undefined =>
   (unproxied(target) as { [DRIVER]?: () => DriverLike } | null | undefined)?.[DRIVER]?.();
 
 /** Whether this is an SDK 4 `Collection` or `Bucket`, from any copy of the SDK. */

@@ -1,12 +1,10 @@
 /** The SDK's `withExpiry` parses any body as JSON, whatever its flags and the transcoder. This reads it as `get` does. */
 import { LookupInSpec, type Transcoder } from 'couchbase';
-import { isMismatch } from '../core/errors/classify';
 import { Encoded, VERBATIM } from '../core/documents/encoding';
 import { mismatch } from '../core/errors/legacy-codes';
 import type { CheckedRead } from '../core/input/options';
-import { backoff } from '../core/retry';
 import { digitsOf, undecoded } from '../core/sdk-internals';
-import type { Requests } from './requests';
+import { afterMismatch, type Requests } from './requests';
 import type { ReadResult } from './types';
 
 const SPECS = [
@@ -47,7 +45,7 @@ export async function getWithExpiry<T>(
     'get',
     key,
     () => attempt(operations, key, { timeout, parentSpan }),
-    (error, attempts) => (isMismatch(error) && attempts < 20 ? backoff(attempts, 1, 50) : undefined),
+    afterMismatch,
   );
   const value = transcoder.decode(found.value.bytes, found.value.flags) as T;
   return { ...found, value, content: value };

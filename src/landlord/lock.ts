@@ -1,6 +1,6 @@
 /** `withLock`: a lease on documents that hold a random token, which is renewed while the work runs and never confirmed. */
 import { randomUUID } from 'node:crypto';
-import { checkKey, isKeyList, outOfRange } from '../core/input/checks';
+import { asKeyList, checkKey, outOfRange } from '../core/input/checks';
 import { now } from '../core/waiting';
 import type { Lease } from './lease';
 import { supervise, type Supervision } from './supervise';
@@ -17,7 +17,7 @@ export interface HeldLock {
 export type LockedWork<Result> = (lock: HeldLock) => Result | PromiseLike<Result>;
 
 export function checkLockKeys(given: unknown): string[] {
-  const keys = (isKeyList(given) ? [...given] : [given]).map((key) => checkKey(key, 250));
+  const keys = asKeyList(given).map((key) => checkKey(key, 250));
   if (keys.length === 0) throw outOfRange('keys', 'one key or more', given);
   return [...new Set(keys)];
 }

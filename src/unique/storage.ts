@@ -1,14 +1,14 @@
 /** The requests that an index makes, on documents and on claims. */
 import type { Transcoder } from 'couchbase';
 import { isConflict, isSilence, isTransient, withVerdict } from '../core/errors/classify';
-import { Encoded, VERBATIM } from '../core/documents/encoding';
+import { encode, VERBATIM, type Encoded } from '../core/documents/encoding';
 import { ContentionError, StewardError } from '../core/errors/classes';
 import { Failure, fanOut } from '../core/fan-out';
 import { mismatch } from '../core/errors/legacy-codes';
 import type { CheckedWrite } from '../core/input/options';
 import { backoff, type Schedule } from '../core/retry';
 import { digitsOf, isLockedCas, type Cas } from '../core/sdk-internals';
-import { JSON_FLAGS, STANDARD } from '../core/documents/transcoder';
+import { STANDARD } from '../core/documents/transcoder';
 import { countdown } from '../core/waiting';
 import { commit } from '../driver/atomic/commit';
 import { missIsFine, type Operations } from '../driver/operations';
@@ -80,7 +80,7 @@ export class Storage {
 
   /** Inserts the claim, or with `cas` replaces it. */
   async writeClaim(key: string, owner: string, cas?: string): Promise<void> {
-    const body = new Encoded(Buffer.from(JSON.stringify({ owner })), JSON_FLAGS);
+    const body = encode({ owner }, STANDARD);
     await this.operations.store(cas ? 'replace' : 'insert', key, body, { ...this.write, cas });
   }
 

@@ -1,5 +1,5 @@
 /** The order of steps in which an indexed document is inserted, updated and removed. */
-import { wrongType } from '../core/input/checks';
+import { checkNewValue } from '../core/input/checks';
 import { isConflict, mayHaveApplied } from '../core/errors/classify';
 import { draftOf } from '../core/documents/draft';
 import { checkSize, encode, type Encoded } from '../core/documents/encoding';
@@ -56,8 +56,7 @@ export class Writes {
         if (!version) throw notFound();
         const before = this.#storedValues(key, version);
         const draft = draftOf(key, version.stored, transcoder, transcoder);
-        const value = await change(draft.value);
-        if (value === undefined) throw wrongType('the result of the function', 'the new value', value);
+        const value = checkNewValue(await change(draft.value));
         const encoded = draft.encode(value);
         const after = this.#valuesToStore(key, encoded);
         const [gained, dropped] = [without(after, before), without(new Map([...before, ...taken]), after)];

@@ -156,9 +156,11 @@ test('under contention for one free value, exactly one wins', async () => {
   }
 });
 
+/** Stores and reads JSON as the text that it is. */
+const transcoder = { encode: (text) => [Buffer.from(text), 0x02000000], decode: String };
+
 test('a limit: two numbers that round alike count as one value', async () => {
   const [users, a, b] = [index(), ...db.keys(2)];
-  const transcoder = { encode: (text) => [Buffer.from(text), 0x02000000], decode: String };
   await db.collection.insert(a, '{"email":1895131128281567233}', { transcoder });
   await db.collection.insert(b, '{"email":1895131128281567234}', { transcoder });
   const { duplicates } = await users.adopt([a, b], { concurrency: 1 });
@@ -167,7 +169,6 @@ test('a limit: two numbers that round alike count as one value', async () => {
 
 test('concurrent updates of one document lose nothing, and keep its numbers', async () => {
   const [users, key] = [index(), db.key()];
-  const transcoder = { encode: (text) => [Buffer.from(text), 0x02000000], decode: String };
   await db.collection.insert(key, '{"id":1895131128281567233,"n":0}', { transcoder });
   await Promise.all(
     times(20, () => users.update(key, (user) => ({ ...user, n: user.n + 1, email: user.n }))),

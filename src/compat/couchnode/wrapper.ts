@@ -1,6 +1,7 @@
 import type { Bucket } from 'couchbase';
 import { bridge, type Callback, type CallbackError, type Shape, type Trailing } from '../../core/bridge';
 import {
+  asKeyList,
   checkCas,
   checkDelta,
   checkEntries,
@@ -272,7 +273,7 @@ export class Wrapper {
   ): this;
   unlock(...args: unknown[]): unknown {
     const run = async (given: unknown, cas: unknown, options: unknown): Promise<Outcomes> => {
-      const keys = isKeyList(given) ? [...given] : [given];
+      const keys = asKeyList(given);
       const locks = casByKey(keys.map(String), withoutEmpty(cas));
       // `getAndLock` gives no CAS for a key that it missed, so those that come back from it may have gaps.
       const mayHaveGaps = cas != null && (isKeyList(given) || isReplyColumn(cas));
@@ -338,9 +339,8 @@ export class Wrapper {
   }
 
   #forKeys(given: unknown, run: (keys: string[]) => Promise<Outcomes>): Promise<Outcomes> {
-    const keys = isKeyList(given) ? [...given] : [given];
     return this.#withoutEmptyKey(
-      keys,
+      asKeyList(given),
       (key) => key,
       (others) => run(checkKeys(this.#driver.operations, others)),
     );

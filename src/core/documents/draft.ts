@@ -40,10 +40,12 @@ function jsonDraft(key: string, stored: Encoded, source: string, value: unknown)
   const exact = isFragile ? new ExactJson(source, value) : undefined;
   const isUnchanged = (text: string): boolean => {
     if (text === source) return true;
-    if (hasOddNumbers && !exact) return text === spelling;
-    if (!exact && !couldBeRespelling(text, source)) return false;
-    const original: unknown = JSON.parse(source);
-    return text === (exact ? new ExactJson(source, original).stringify(original) : JSON.stringify(original));
+    if (exact) {
+      const original: unknown = JSON.parse(source);
+      return text === new ExactJson(source, original).stringify(original);
+    }
+    if (hasOddNumbers) return text === spelling;
+    return couldBeRespelling(text, source) && text === JSON.stringify(JSON.parse(source));
   };
   return {
     value,

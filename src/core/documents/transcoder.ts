@@ -12,7 +12,7 @@ export function formatOf(flags: number): 'json' | 'text' | 'binary' | 'unmarked'
   return legacy === 0 ? 'unmarked' : legacy === 4 ? 'text' : 'binary';
 }
 
-export const hasByteOrderMark = (bytes: Buffer): boolean =>
+const hasByteOrderMark = (bytes: Buffer): boolean =>
   bytes[0] === 0xef && bytes[1] === 0xbb && bytes[2] === 0xbf;
 
 /** The text of a JSON document, without a byte order mark. */

@@ -67,6 +67,15 @@ export const isKeyList = (value: unknown): value is Iterable<unknown> =>
   !types.isStringObject(value) &&
   !types.isUint8Array(value);
 
+/** One key or several, as an array. */
+export const asKeyList = (value: unknown): unknown[] => (isKeyList(value) ? [...value] : [value]);
+
+/** What the function of an `update` gave. */
+export function checkNewValue(value: unknown): unknown {
+  if (value === undefined) throw wrongType('the result of the function', 'the new value', value);
+  return value;
+}
+
 export function checkKeyList(name: string, value: unknown): Iterable<unknown> {
   if (!isKeyList(value)) throw wrongType(name, 'an array or another iterable, but not a string', value);
   return value;

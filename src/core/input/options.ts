@@ -55,7 +55,7 @@ const checkPaths = (name: string, value: unknown): string[] =>
     checkString(`each of ${name}`, path),
   );
 
-export const WRITE_OPTIONS = {
+const WRITE_OPTIONS = {
   expiry: ['ttl', 'exp', 'expire', 'expires', 'expiresIn', 'expiresAt', 'expiration', 'expiryTime', 'maxAge'],
   preserveExpiry: ['preserveTtl', 'keepTtl', 'keepExpiry'],
   cas: ['etag'],

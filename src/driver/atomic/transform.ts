@@ -1,4 +1,4 @@
-import { hasMethods, oneOf, wrongType } from '../../core/input/checks';
+import { checkNewValue, hasMethods, oneOf, wrongType } from '../../core/input/checks';
 import { draftOf, type Draft } from '../../core/documents/draft';
 import { checkSize, type Encoded } from '../../core/documents/encoding';
 import type { Plan } from './plan';
@@ -53,8 +53,7 @@ export function runTransform(
 }
 
 function upsertOf(value: unknown): { action: 'upsert'; value: unknown } {
-  if (value === undefined) throw wrongType('the result of the function', 'the new value', value);
-  return { action: 'upsert', value };
+  return { action: 'upsert', value: checkNewValue(value) };
 }
 
 /** The transform for a function that gives the new value. It stays synchronous if the function is. */

@@ -68,17 +68,16 @@ export class ExactJson {
     const [root, ancestry] = [this.#root, this.#ancestry];
 
     const marked = JSON.stringify(value, function (this: unknown, name, member: unknown) {
-      const origin = (): Node | undefined => (origins.get(this) ?? (() => root))(name);
+      const parent = origins.get(this) ?? (() => root);
       if (typeof member === 'object' && member) {
         // Most containers hold no number at risk, so their origins are worked out only when asked for.
-        const parent = origins.get(this) ?? (() => root);
         let own: Origins | undefined;
         origins.set(member, (inner) => (own ??= ancestry.originsIn(member, parent(name)))(inner));
       }
       const family = typeof member === 'number' && families.get(idOf(member));
       if (!family || family.fragile.length === 0) return member;
 
-      const node = origin();
+      const node = parent(name);
       if (node && Object.is(Number(node.text), member)) {
         placed.add(node);
         return `${marker}${texts.push(node.text) - 1}`;
