@@ -1,4 +1,4 @@
-const { assert, couchbase, failure, serverTest, SHORT, test, useCluster } = require('../helpers');
+const { assert, couchbase, failure, SHORT, test, useCluster } = require('../helpers');
 
 const db = useCluster();
 const { LookupInSpec: Look, MutateInSpec: Change, StoreSemantics } = couchbase;
@@ -65,24 +65,34 @@ const verbatim = {
 
 for (const [source, spec, expected] of [
   [
-    '{ "a" : 1.0,\n "b":"\\u00e9\xe9", "a":2 }\n',
+    '{ "a" : 1.0,\n "b":"\\u00e9\xc3\xa9", "a":2 }\n',
     Change.upsert('a', 5),
-    '{ "a" : 5,\n "b":"\\u00e9\xe9", "a":2 }\n',
+    '{ "a" : 5,\n "b":"\\u00e9\xc3\xa9", "a":2 }\n',
   ],
-  ['{ "a": 1 }', Change.upsert('b.c', 'é', { createPath: true }), '{ "a": 1,"b":{"c":"\xc3\xa9"} }'],
-  ['{ }', Change.increment('n', 2), '{"n":2 }'],
-  ['{ "a": 1, "b": [ 1 ], "c": 3 }', Change.remove('b'), '{ "a": 1, "c": 3 }'],
+  ['{ "a": 1 }', Change.upsert('b.c', 'é', { createPath: true }), '{ "a": 1 ,"b":{"c":"\xc3\xa9"}}'],
+  ['{ }', Change.increment('n', 2), '{ "n":2}'],
+  ['{ "a": 1, "b": [ 1 ], "c": 3 }', Change.remove('b'), '{ "a": 1,  "c": 3 }'],
   ['{ "a": 1, "b": 2 }', Change.remove('b'), '{ "a": 1 }'],
   ['[ 1 ]', Change.remove('[0]'), '[  ]'],
-  ['[ 1, "]" ]', Change.arrayAppend('', 2), '[ 1, "]",2 ]'],
-  ['[ 1, 2 ]', Change.arrayInsert('[2]', 3), '[ 1, 2,3 ]'],
+  ['[ 1, "]" ]', Change.arrayAppend('', 2), '[ 1, "]",2]'],
+  ['{"a":[ 1 ] }', Change.arrayAppend('a', 2), '{"a":[ 1 ,2] }'],
+  ['{"a":[  ] }', Change.arrayAppend('a', 2), '{"a":[2] }'],
+  ['[ 1 , 2 ]', Change.remove('[1]'), '[ 1  ]'],
+  ['[ 1, 2 ]', Change.arrayInsert('[2]', 3), '[ 1, 2 ,3]'],
 ]) {
-  serverTest(`a mutation splices ${JSON.stringify(source)} into ${JSON.stringify(expected)}`, async () => {
+  test(`a mutation splices ${JSON.stringify(source)} into ${JSON.stringify(expected)}`, async () => {
     const key = await db.seed(source, { transcoder: verbatim });
     await db.collection.mutateIn(key, [spec]);
     assert.equal((await db.collection.get(key, { transcoder: verbatim })).content, expected);
   });
 }
+
+test('a body that is not UTF-8 is not JSON', async () => {
+  const key = await db.seed('{"a":"\xe9"}', { transcoder: verbatim });
+  await assert.rejects(db.collection.mutateIn(key, [Change.upsert('b', 1)]), {
+    name: 'DocumentNotJsonError',
+  });
+});
 
 test('200,000 values can be appended at once', async () => {
   const key = await db.seed([]);
@@ -118,20 +128,20 @@ for (const [what, specs, storeSemantics, name = 'InvalidArgumentError'] of [
   ],
   ['a value nested 40 deep', [Change.upsert('b', nested(40))], undefined, 'ValueTooDeepError'],
 ]) {
-  serverTest(`${what} is refused`, async () => {
+  test(`${what} is refused`, async () => {
     const key = await db.seed(DOCUMENT);
     await assert.rejects(db.collection.mutateIn(key, specs, { storeSemantics }), { name });
     assert.deepEqual(await db.read(key), DOCUMENT);
   });
 }
 
-serverTest('asking whether the empty path exists is refused', async () => {
+test('asking whether the empty path exists is refused', async () => {
   await assert.rejects(db.collection.lookupIn(await db.seed({}), [Look.exists('')]), {
     name: 'InvalidArgumentError',
   });
 });
 
-serverTest('a lock is reported before a bad path, unless the CAS could be the lock’s', async () => {
+test('a lock is reported before a bad path, unless the CAS could be the lock’s', async () => {
   const key = await db.seed(DOCUMENT);
   const [{ cas }, bad] = [await db.collection.getAndLock(key, 30), [Change.replace('nope', 1)]];
   const { cause } = await failure(db.collection.mutateIn(key, bad, { timeout: SHORT }));

@@ -2,6 +2,7 @@
  * Finds values in JSON text without parsing them, so that a change to one leaves every other byte as it was.
  * The text is read as Latin-1, which makes each character one byte.
  */
+import { isUtf8 } from 'node:buffer';
 
 /** Where a value starts and ends. */
 export interface Span {
@@ -22,7 +23,7 @@ export const bytesOf = (text: string): Buffer => Buffer.from(text, 'latin1');
 export function isJson(source: Buffer | string): boolean {
   try {
     JSON.parse(source.toString());
-    return true;
+    return typeof source === 'string' || isUtf8(source);
   } catch {
     return false;
   }

@@ -36,7 +36,12 @@ class Edit {
   readonly #macros = new Map<string, (mutation: Mutation) => string>();
   readonly #specs: Spec[];
 
-  constructor(specs: Spec[], current: Document | undefined, staysDeleted: boolean) {
+  constructor(
+    specs: Spec[],
+    current: Document | undefined,
+    staysDeleted: boolean,
+    private readonly before: Mutation['before'],
+  ) {
     const firstOnBody = specs.find(({ xattr }) => !xattr);
     const empty = firstOnBody ? impliedRoot(firstOnBody) : staysDeleted || current ? '' : '{}';
     this.body = current && !current.deleted ? textOf(current.value) : empty;
@@ -47,10 +52,10 @@ class Edit {
   /** Gives each spec's result as the reply has it, or the reply to the first spec that fails. */
   run(): Buffer[] | Reply {
     const results: Buffer[] = [];
-    for (const [index, spec] of this.#specs.map((each) => this.#marked(each)).entries()) {
+    for (const [index, spec] of this.#specs.entries()) {
       const { status, value } = attempt(() => ({
         status: Status.ok,
-        value: bytesOf(this.#apply(spec) ?? ''),
+        value: bytesOf(this.#apply(this.#marked(spec)) ?? ''),
       }));
       if (status !== Status.ok)
         return { status: Status.somePathFailed, value: pack([1, index], [2, status]) };
@@ -67,7 +72,10 @@ class Edit {
   #marked(spec: Spec): Spec {
     if (!spec.isMacro) return spec;
     const marker = `"${randomUUID()}"`;
-    this.#macros.set(marker, parseMacro(spec.value));
+    const expand = parseMacro(spec.value);
+    // A trial run, since an unknown field of `$document` fails as this spec.
+    expand({ cas: 0n, seqno: 0, body: () => '', before: this.before });
+    this.#macros.set(marker, expand);
     return { ...spec, value: marker };
   }
 
@@ -90,13 +98,7 @@ export function mutateIn(bucket: Bucket, request: DocumentRequest): Reply {
   const current = target(bucket, request, flags);
   const staysDeleted = current ? current.deleted && !(flags & revive) : Boolean(flags & createAsDeleted);
 
-  const edit = new Edit(specs, current, staysDeleted);
-  const results = edit.run();
-  if (!Array.isArray(results)) return results;
-  if (staysDeleted && edit.body) refuse(Status.bodyOnTombstone);
-  if (current) bucket.guard(current, request);
-
-  const [cas, vbucket] = [bucket.nextCas(), bucket.vbucketOf(request)];
+  const vbucket = bucket.vbucketOf(request);
   const blank = {
     value: Buffer.alloc(0),
     flags: 0,
@@ -108,6 +110,13 @@ export function mutateIn(bucket: Bucket, request: DocumentRequest): Reply {
     vbucket,
   };
   const before = (): Record<string, unknown> => describe(current ?? blank, current?.cas ?? 0n);
+  const edit = new Edit(specs, current, staysDeleted, before);
+  const results = edit.run();
+  if (!Array.isArray(results)) return results;
+  if (staysDeleted && edit.body) refuse(Status.bodyOnTombstone);
+  if (current) bucket.guard(current, request);
+
+  const cas = bucket.nextCas();
   edit.expandMacros({ cas, seqno: vbucket.seqno + 1, body: () => edit.body, before });
 
   const value = Buffer.concat(results);

@@ -1,6 +1,6 @@
 /** What each sub-document operation does at one path of a JSON text. */
 import { refuse, Status } from '../../wire/protocol';
-import { depthOf, isJson, membersOf, rootOf, type Member, type Span } from './json';
+import { bytesOf, depthOf, isJson, membersOf, rootOf, type Member, type Span } from './json';
 import { Opcode, type Spec } from './specs';
 
 type Step = string | number;
@@ -37,7 +37,7 @@ class Place {
     private readonly spec: Spec,
   ) {
     this.steps = parsePath(spec.path);
-    if (!isJson(text)) refuse(Status.notJson);
+    if (!isJson(bytesOf(text))) refuse(Status.notJson);
     this.span = rootOf(text);
     for (this.missing = [...this.steps]; this.missing.length; this.missing.shift()) {
       const step = this.missing[0];
@@ -75,8 +75,10 @@ class Place {
   insert(container: Span, members: Member[], index: number, added: string): string {
     const next = members[index];
     if (next) return splice(this.text, next.from, next.from, `${added},`);
-    const at = members.at(-1)?.end ?? container.start + 1;
-    return splice(this.text, at, at, members.length ? `,${added}` : added);
+    const closing = container.end - 1;
+    if (members.length) return splice(this.text, closing, closing, `,${added}`);
+    // The space inside an empty array goes, and that inside an empty object stays.
+    return splice(this.text, this.text[closing] === ']' ? container.start + 1 : closing, closing, added);
   }
 
   /** Creates the missing member, and the objects on the way to it if the spec allows that. */
@@ -131,14 +133,17 @@ const MUTATIONS: Record<number, Mutation> = {
     const { from, start, end } = place.found as Member;
     const members = place.membersIn(place.parent as Span, '[{');
     const index = members.findIndex((member) => member.start === start);
+    const { text } = place;
     // One of the commas beside it goes too.
-    const next = members[index + 1];
-    return next
-      ? splice(place.text, from, next.from)
-      : splice(place.text, members[index - 1]?.end ?? from, end);
+    if (members[index + 1]) return splice(text, from, text.indexOf(',', end) + 1);
+    return splice(text, index > 0 ? text.lastIndexOf(',', from) : from, end);
   },
   [Opcode.pushFirst]: (place, spec) => push(place, spec, () => 0),
-  [Opcode.pushLast]: (place, spec) => push(place, spec, (items) => items.length),
+  [Opcode.pushLast](place, spec) {
+    // At the root, the server works back from the end of the text, and drops the space that it passes.
+    const trimmed = spec.path ? place : new Place(place.text.replace(/\s*\]\s*$/, ']'), spec);
+    return push(trimmed, spec, (items) => items.length);
+  },
   [Opcode.arrayInsert](place, spec) {
     const [values, index] = [valueOf(place, spec, true), place.steps.at(-1)];
     if (typeof index !== 'number' || index < 0) refuse(Status.pathInvalid);
