@@ -3,7 +3,6 @@ import type { Cluster } from './cluster';
 import { Bucket } from './storage/bucket';
 import { Level } from './storage/vbucket';
 import { Faults } from './wire/faults';
-import { OPERATION_NAMES } from './wire/protocol';
 import { Traffic } from './wire/traffic';
 
 export interface ServerOptions {
@@ -71,7 +70,7 @@ export function createCluster(options: ServerOptions): Cluster {
       minimumLevel: levelOf(options.minimumDurability ?? 'none'),
     }),
     faults: new Faults(),
-    traffic: new Traffic(Object.values(OPERATION_NAMES)),
+    traffic: new Traffic(),
     resets: 0,
     ports: { kv: [whole('port', options.port ?? 0, 0)], http: 0 },
   };

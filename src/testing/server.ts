@@ -103,10 +103,7 @@ export async function startServer(options: ServerOptions = {}): Promise<TestServ
     hold: (progress, node) => topology.hold(progress, node),
     failover: (node) => topology.failover(node),
     clearFaults: () => cluster.faults.clear(),
-    observe(listener) {
-      cluster.traffic.observers.add(listener);
-      return () => void cluster.traffic.observers.delete(listener);
-    },
+    observe: (listener) => cluster.traffic.observe(listener),
     onHttp: (handler) => void (service.handler = handler),
     reset() {
       cluster.resets++;

@@ -142,9 +142,11 @@ bothStyles('setTranscoder takes SDK 2’s functions, for this driver only', asyn
   assert.equal((await own.get(key)).value, '#2');
 });
 
-bothStyles('ping and diagnostics report on the connection', async (call) => {
+bothStyles('ping and diagnostics report on the connection', async (call, t) => {
+  // A cluster need not have a view service.
+  const withViews = Driver.create((await ownServer(t)).bucket);
   const { KeyValue, Views } = Driver.ServiceType;
-  assert.deepEqual(Object.keys((await call(driver(), 'ping', [KeyValue, Views])).services).sort(), [
+  assert.deepEqual(Object.keys((await call(withViews, 'ping', [KeyValue, Views])).services).sort(), [
     'kv',
     'views',
   ]);

@@ -7,6 +7,7 @@ const {
   bothStyles,
   couchbase,
   failure,
+  ownCluster,
   ownServer,
   serverTest,
   test,
@@ -214,8 +215,9 @@ test('the constructor throws for bad options, naming them', () => {
   }
 });
 
-serverTest('keys may have 250 bytes, 246 outside the default collection, or be integers', async () => {
-  const orders = Driver.create(db.bucket.scope('shop').collection('orders'));
+test('keys may have 250 bytes, 246 outside the default collection, or be integers', async (t) => {
+  const { bucket } = await ownCluster(t, { collections: ['shop.orders'] });
+  const orders = Driver.create(bucket.scope('shop').collection('orders'));
   await driver().upsert('é'.repeat(125), 1);
   await orders.upsert('k'.repeat(246), 1);
   await assert.rejects(orders.upsert('k'.repeat(247), 1), { name: 'RangeError', message: /246/ });
@@ -296,7 +298,7 @@ test('values are stored exactly as the SDK would store them', async () => {
 
 serverTest('persist_to and replicate_to reach the server', async () => {
   await driver().upsert(db.key(), 1, { persist_to: 1 });
-  await assert.rejects(driver().upsert(db.key(), 1, { replicate_to: 1 }), {
+  await assert.rejects(driver().upsert(db.key(), 1, { replicate_to: 3 }), {
     name: 'DurabilityImpossibleError',
     code: 33,
   });

@@ -1,7 +1,7 @@
 // No option is dropped without a word.
 const Driver = require('couchbase-steward');
 const { wrap } = require('couchbase-steward/couchnode');
-const { assert, couchbase, failure, serverTest, SHORT, sleep, test, useCluster } = require('../helpers');
+const { assert, couchbase, failure, ownCluster, SHORT, sleep, test, useCluster } = require('../helpers');
 
 const db = useCluster();
 const driver = (options) => Driver.create(db.collection, options);
@@ -18,9 +18,11 @@ test('atomic honours write options on the call, and saveOptions wins', async () 
   assert.equal(await lifetimeOf(key), 300);
 });
 
-serverTest('the driver’s durability is the default of every write, and the call’s replaces it', async (t) => {
-  const [key, levels, durable] = [db.key(), [], driver({ durabilityLevel: 1 })];
-  t.after(db.server.observe(({ request }) => request.op !== 'get' && levels.push(request.durabilityLevel)));
+test('the driver’s durability is the default of every write, and the call’s replaces it', async (t) => {
+  // What `persist_to` is sent as depends on the bucket's replicas.
+  const { server, collection } = await ownCluster(t, { replicas: 0 });
+  const [key, levels, durable] = ['k', [], Driver.create(collection, { durabilityLevel: 1 })];
+  server.observe(({ request }) => request.op !== 'get' && levels.push(request.durabilityLevel));
   const levelsOf = async (call) => (await call(), [...new Set(levels.splice(0))]);
   for (const call of [
     (options) => durable.upsert(key, 1, options),
@@ -40,11 +42,11 @@ serverTest('the driver’s durability is the default of every write, and the cal
       [{ durabilityLevel: 'none' }, 0],
       [{ persist_to: 1 }, 2],
     ]) {
-      if (/queuePop/.test(call)) await db.collection.upsert(key, [1]).then(() => levels.pop());
+      if (/queuePop/.test(call)) await collection.upsert(key, [1]).then(() => levels.pop());
       assert.deepEqual(await levelsOf(() => call(options)), [level], String(call));
     }
   }
-  const plain = driver();
+  const plain = Driver.create(collection);
   await Promise.all([plain.atomic(key, add), plain.atomic(key, add, { durabilityLevel: 3 })]);
   assert.deepEqual(levels, [0, 3]);
 });

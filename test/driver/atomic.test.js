@@ -3,6 +3,7 @@ const Driver = require('couchbase-steward');
 const {
   assert,
   bothStyles,
+  clockTest,
   failure,
   gate,
   ownServer,
@@ -183,7 +184,7 @@ serverTest('a crowd of locking drivers that start together all get through', asy
   assert.equal((await collection.get('crowded')).content, 50);
 });
 
-serverTest('a lock that ran out during the transform is a conflict', async () => {
+clockTest('a lock that ran out during the transform is a conflict', async () => {
   const [key, values] = [await db.seed(1), []];
   const slow = async (value) => {
     if (values.push(value) > 1) return add(value);
@@ -264,7 +265,7 @@ serverTest('an insert is not resent onto a document that could be removed just a
 
 serverTest('a write whose polling for durability failed is ambiguous, not refused', async () => {
   const key = await db.seed(1);
-  const error = await failure(driver().atomic(key, add, { saveOptions: { replicate_to: 1 } }));
+  const error = await failure(driver().atomic(key, add, { saveOptions: { replicate_to: 3 } }));
   assert.deepEqual(
     [error.name, error.cause.name, await db.read(key)],
     ['AmbiguousWriteError', 'DurabilityImpossibleError', 2],

@@ -105,7 +105,7 @@ serverTest('mayHaveApplied is false only for what is known', async () => {
     [true, () => faulted({ reply: 'syncWriteAmbiguous' })],
     [true, () => faulted({ lose: 'request' }, () => driver().remove([key], quick))],
     [true, () => faulted({ lose: 'reply' }, () => landlord.lease({ [db.key()]: 1 }))],
-    [true, () => driver().upsert(key, 1, { replicate_to: 1 })],
+    [true, () => driver().upsert(key, 1, { replicate_to: 3 })],
     [true, () => Promise.reject(new Error('unheard of'))],
   ]) {
     assert.equal(Driver.mayHaveApplied(await failure(call())), expected, String(call));

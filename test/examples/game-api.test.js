@@ -2,7 +2,7 @@ const { spawn } = require('node:child_process');
 const { randomUUID } = require('node:crypto');
 const { once } = require('node:events');
 const createApp = require('../../examples/game-api/app');
-const { assert, ownServer, root, serverTest, SHORT, test, times, useCluster } = require('../helpers');
+const { assert, ownServer, root, clockTest, SHORT, test, times, useCluster } = require('../helpers');
 
 const db = useCluster();
 const unique = () => randomUUID().slice(0, 8);
@@ -140,7 +140,7 @@ test('one user never sees another’s state, and __proto__ is just a name', asyn
   }
 });
 
-serverTest('a session lasts an hour from its last use', async (t) => {
+clockTest('a session lasts an hour from its last use', async (t) => {
   const { load } = await (await serve(t)).player();
   for (const [seconds, status] of [
     [3500, 404],

@@ -1,5 +1,7 @@
+const path = require('node:path');
 const couchbase = require(process.env.APP_SDK ?? 'couchbase');
 const { startServer } = require('couchbase-steward/testing');
+const { startProxy } = require('./proxy');
 
 /** The cluster that the environment names, if any. */
 const external = process.env.COUCHBASE_URL && {
@@ -20,9 +22,14 @@ async function connect({ connectionString, username, password, bucketName }, opt
   return { cluster, bucket, collection };
 }
 
-/** A test server with these options and a connection to it, both closed when the test ends. */
-async function ownServer(t, serverOptions, connectOptions) {
-  const server = await startServer(serverOptions);
+/** The module that the environment names for starting clusters whose nodes can be made to fail, if any. */
+const clusterModule = process.env.CLUSTER_MODULE && require(path.resolve(process.env.CLUSTER_MODULE));
+
+/** A cluster from that module, behind the proxy, or else a test server. Await its `hold` and `failover`. */
+const startCluster = async (options) =>
+  clusterModule ? startProxy(await clusterModule.startCluster(options)) : startServer(options);
+
+async function own(t, server, connectOptions) {
   const connection = await connect(server, connectOptions);
   t.after(async () => {
     await connection.cluster.close();
@@ -30,6 +37,12 @@ async function ownServer(t, serverOptions, connectOptions) {
   });
   return { server, ...connection };
 }
+
+/** A test server with these options and a connection to it, both closed when the test ends. */
+const ownServer = async (t, options, connectOptions) => own(t, await startServer(options), connectOptions);
+
+/** The same with `startCluster`. */
+const ownCluster = async (t, options, connectOptions) => own(t, await startCluster(options), connectOptions);
 
 /** Fresh keys, listed by the node that holds them. */
 async function keysByNode({ server, collection }, count, prefix = 'key') {
@@ -40,4 +53,13 @@ async function keysByNode({ server, collection }, count, prefix = 'key') {
   return byNode;
 }
 
-module.exports = { couchbase, external, connect, keysByNode, ownServer };
+module.exports = {
+  clusterModule,
+  connect,
+  couchbase,
+  external,
+  keysByNode,
+  ownCluster,
+  ownServer,
+  startCluster,
+};

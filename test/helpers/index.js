@@ -5,11 +5,12 @@ const path = require('node:path');
 const { after, afterEach, before, beforeEach, test } = require('node:test');
 const { setTimeout: sleep } = require('node:timers/promises');
 const { startServer } = require('couchbase-steward/testing');
-const { connect, couchbase, external, keysByNode, ownServer } = require('./connect');
+const { connect, couchbase, external, keysByNode, ownCluster, ownServer } = require('./connect');
+const { canProxy, startProxy } = require('./proxy');
 
 const root = path.join(__dirname, '../..');
 
-/** One server and connection for a test file: the cluster in COUCHBASE_URL, or else a test server. */
+/** One server and connection for a test file: the cluster in COUCHBASE_URL behind the proxy, or else a test server. */
 function useCluster() {
   const prefix = `steward-test:${randomUUID().slice(0, 8)}:`;
   let count = 0;
@@ -35,8 +36,9 @@ function useCluster() {
     requests: () => Object.fromEntries(Object.entries(db.server.stats.requests).filter(([, n]) => n)),
   };
   before(async () => {
-    db.server = external ? undefined : await startServer({ collections: ['shop.orders'] });
-    db.target = external || db.server;
+    if (!external) db.server = await startServer();
+    else if (canProxy(external)) db.server = await startProxy(external);
+    db.target = db.server ?? external;
     Object.assign(db, await connect(db.target));
   });
   beforeEach(() => db.server?.resetStats());
@@ -48,8 +50,12 @@ function useCluster() {
   return db;
 }
 
-/** A test that needs the test server's faults, clock or counts. */
-const serverTest = (name, body) => test(name, { skip: external && 'needs the test server' }, body);
+/** A test that needs `db.server`'s faults, observers or counts. */
+const serverTest = (name, body) =>
+  test(name, { skip: external && !canProxy(external) && 'needs the proxy' }, body);
+
+/** A test that needs the test server's moved clock. */
+const clockTest = (name, body) => test(name, { skip: external && 'needs the moved clock' }, body);
 
 /** All the arguments that a callback gets, after checking that it comes once and not synchronously. */
 async function callbackArguments(target, method, ...args) {
@@ -112,12 +118,14 @@ module.exports = {
   assert,
   bothStyles,
   callbackArguments,
+  clockTest,
   connect,
   couchbase,
   external,
   failure,
   gate,
   keysByNode,
+  ownCluster,
   ownServer,
   root,
   runNode,

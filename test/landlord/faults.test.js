@@ -1,6 +1,6 @@
 // Each step of a lease against rivals, lost packets and clocks. Rivals always write the very same body.
 const { Landlord } = require('couchbase-steward');
-const { assert, failure, gate, serverTest, SHORT, useCluster } = require('../helpers');
+const { assert, clockTest, failure, gate, serverTest, SHORT, useCluster } = require('../helpers');
 
 const db = useCluster();
 const BODY = { same: true };
@@ -36,7 +36,8 @@ const RIVALS = {
 for (const confirmBy of ['touch', 'replace']) {
   for (const [what, interfere] of Object.entries(RIVALS)) {
     for (const method of ['confirm', 'extend', 'cancel']) {
-      serverTest(`${confirmBy}: ${method} leaves alone a key that was ${what}`, async () => {
+      const define = /expire/.test(`${what} ${interfere}`) ? clockTest : serverTest;
+      define(`${confirmBy}: ${method} leaves alone a key that was ${what}`, async () => {
         const { key, other, lease } = await leaseTwo({ confirmBy });
         await interfere(key);
         const before = await versionOf(key);
@@ -96,7 +97,7 @@ for (const confirmBy of ['touch', 'replace']) {
     );
   }
 
-  serverTest(
+  clockTest(
     `${confirmBy}: after a lost request, the next owner's identical document is not taken for ours`,
     async () => {
       const key = db.key();
@@ -131,7 +132,7 @@ for (const confirmBy of ['touch', 'replace']) {
     },
   );
 
-  serverTest(
+  clockTest(
     `${confirmBy}: a confirm held up in the network past the expiry ${confirmBy === 'touch' ? 'lands on' : 'misses'} the next owner`,
     async () => {
       const [key, delay] = [db.key(), gate()];
@@ -147,7 +148,7 @@ for (const confirmBy of ['touch', 'replace']) {
 }
 
 for (const effect of [{ lose: 'request' }, { lose: 'reply' }, { disconnect: 'after' }]) {
-  serverTest(
+  clockTest(
     `${JSON.stringify(effect)} on an insert fails the lease, and the key is left to expire`,
     async () => {
       const [key, other, taken] = [db.key(), db.key(), await db.seed(1)];

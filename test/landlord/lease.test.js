@@ -5,6 +5,7 @@ const {
   assert,
   bothStyles,
   callbackArguments,
+  clockTest,
   couchbase,
   failure,
   gate,
@@ -159,7 +160,7 @@ test('isKnown is true for the five error classes only', () => {
   assert.deepEqual([new Error(), new Driver.StewardError(), null].map(isKnown), [false, false, false]);
 });
 
-serverTest('a TTL rounds up to seconds, and 0 never expires', async () => {
+clockTest('a TTL rounds up to seconds, and 0 never expires', async () => {
   const [short, odd, endless] = db.keys(3);
   await landlord({ ttl: 1 }).lease({ [short]: 1 });
   await landlord().lease({ [odd]: 1 }, { ttl: 4001 });

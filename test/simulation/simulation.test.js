@@ -1,4 +1,4 @@
-const { assert, serverTest } = require('../helpers');
+const { assert, clockTest } = require('../helpers');
 
 const seed = Number(process.env.SEED ?? 1);
 
@@ -15,7 +15,7 @@ for (const [name, total, outcomes] of [
     ['insert', 'update', 'remove', 'findBy', 'killed', 'CollisionError', 'AmbiguousWriteError'],
   ],
 ]) {
-  serverTest(
+  clockTest(
     `the ${name} simulation keeps its invariants and reaches every outcome (SEED=${seed})`,
     async () => {
       const counts = await require(`./${name}`)(seed, total);

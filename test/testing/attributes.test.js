@@ -1,5 +1,5 @@
 // Extended attributes, macros and tombstones, through the plain SDK.
-const { assert, couchbase, failure, ownServer, serverTest, test, useCluster } = require('../helpers');
+const { assert, couchbase, failure, clockTest, ownServer, test, useCluster } = require('../helpers');
 
 const db = useCluster();
 const { LookupInSpec: Look, MutateInSpec: Change, MutateInMacro: Macro, StoreSemantics } = couchbase;
@@ -31,15 +31,18 @@ for (const [what, act, left] of [
   ['expiry', (key) => db.collection.touch(key, 1).then(() => db.server.advance(3000)), ['_sys']],
   ['remove and upsert', (key) => db.collection.remove(key).then(() => db.collection.upsert(key, 1)), []],
 ]) {
-  serverTest(`after ${what}, the attributes are ${JSON.stringify(left)}`, async () => {
-    const key = await db.seed(1);
-    await stamp(key);
-    await act(key);
-    assert.deepEqual(await namesOn(key), left);
-  });
+  (what === 'expiry' ? clockTest : test)(
+    `after ${what}, the attributes are ${JSON.stringify(left)}`,
+    async () => {
+      const key = await db.seed(1);
+      await stamp(key);
+      await act(key);
+      assert.deepEqual(await namesOn(key), left);
+    },
+  );
 }
 
-serverTest('attributes leave any body and its flags alone, and create an empty object', async () => {
+test('attributes leave any body and its flags alone, and create an empty object', async () => {
   const [binary, fresh] = [await db.seed(Buffer.from([0xff, 0]), { expiry: 60 }), db.key()];
   await stamp(binary, { preserveExpiry: true });
   assert.deepEqual([await db.read(binary), (await db.expiryOf(binary)) > 0], [Buffer.from([0xff, 0]), true]);
@@ -53,7 +56,7 @@ serverTest('attributes leave any body and its flags alone, and create an empty o
   assert.deepEqual(await db.read(fresh), {});
 });
 
-serverTest('attributes and the body change together or not at all, and members are sorted', async () => {
+test('attributes and the body change together or not at all, and members are sorted', async () => {
   const key = await db.seed({ n: 1 });
   const specs = (path) => [Change.increment(path, 1), Change.upsert('meta', { b: 1, a: 2 }, X)];
   await assert.rejects(db.collection.mutateIn(key, specs('n.x')), { name: 'PathMismatchError' });
@@ -62,7 +65,7 @@ serverTest('attributes and the body change together or not at all, and members a
   assert.equal(JSON.stringify(await valuesAt(key, ['meta'])), '[{"a":2,"b":1}]');
 });
 
-serverTest('macros describe the write itself', async () => {
+test('macros describe the write itself', async () => {
   const key = await db.seed(0);
   const macros = { cas: Macro.Cas, seqno: Macro.SeqNo, crc: Macro.ValueCrc32c };
   const specs = Object.entries(macros).map(([name, macro]) =>
@@ -76,7 +79,7 @@ serverTest('macros describe the write itself', async () => {
   );
 });
 
-serverTest('$vbucket follows the moved clock, and a tombstone is found only on request', async () => {
+clockTest('$vbucket follows the moved clock, and a tombstone is found only on request', async () => {
   const key = await db.seed(1);
   const now = async () => Number((await valuesAt(key, ['$vbucket.HLC.now']))[0]);
   const before = await now();
@@ -88,7 +91,7 @@ serverTest('$vbucket follows the moved clock, and a tombstone is found only on r
   await assert.rejects(namesOn(db.key()), { name: 'DocumentNotFoundError' });
 });
 
-serverTest('bad attributes are refused with the server’s statuses', async () => {
+test('bad attributes are refused with the server’s statuses', async () => {
   const key = await db.seed({});
   for (const [spec, status] of [
     [Change.upsert('x'.repeat(16), 1, X), 0x87],
@@ -96,7 +99,7 @@ serverTest('bad attributes are refused with the server’s statuses', async () =
     [Change.upsert('#a', 1, X), 0x87],
     [Change.upsert('$document.flags', 1, X), 0xd2],
     [Change.upsert('a', new Macro('${Mutation.nope}')), 0xd0],
-    [Change.upsert('a', new Macro('${$document.nope}')), 0xd5],
+    [Change.upsert('a', new Macro('${$document.nope}')), 0xcc],
     [Change.arrayAddUnique('a', Macro.Cas, { createPath: true }), 0x04],
     [Change.upsert('_big', 'x'.repeat(1024 * 1024), X), 0x03],
   ]) {

@@ -1,5 +1,5 @@
 // The server's answer to each operation in each state of a document, through the plain SDK.
-const { assert, couchbase, external, failure, serverTest, SHORT, test, useCluster } = require('../helpers');
+const { assert, couchbase, clockTest, failure, SHORT, test, useCluster } = require('../helpers');
 
 const db = useCluster();
 const { LookupInSpec, MutateInSpec, StoreSemantics } = couchbase;
@@ -78,8 +78,8 @@ for (const [name, [expected, send]] of Object.entries(TABLE)) {
     );
   });
 
-  if (!expected[0] || external) continue;
-  test(`${name} takes an expired or removed document for missing, even if it was locked`, async () => {
+  if (!expected[0]) continue;
+  clockTest(`${name} takes an expired or removed document for missing, even if it was locked`, async () => {
     const [expired, removed] = [await db.seed(1, { expiry: 1 }), await db.seed(1)];
     await db.collection.getAndLock(expired, 30);
     await db.collection.remove(removed);
@@ -101,7 +101,7 @@ test('a lock leaves the stored CAS alone, and a write with its CAS ends it', asy
   await assert.rejects(db.collection.unlock(db.key(), cas), { name: MISS });
 });
 
-serverTest('a lock of over 30 seconds lasts 15', async () => {
+clockTest('a lock of over 30 seconds lasts 15', async () => {
   const key = await db.seed(1);
   await db.collection.getAndLock(key, 31);
   db.server.advance(14_000);
@@ -110,7 +110,7 @@ serverTest('a lock of over 30 seconds lasts 15', async () => {
   assert.equal(await db.isLocked(key), false);
 });
 
-serverTest('a document lives between N and N + 1 seconds', async () => {
+clockTest('a document lives between N and N + 1 seconds', async () => {
   const key = await db.seed(1, { expiry: 10 });
   db.server.advance(9000);
   assert.equal(await db.read(key), 1);

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import type { Cluster } from '../cluster';
 import { execute } from '../storage/commands';
 import { FAULT_REPLIES, type FaultEffect } from './faults';
-import { encodeReply, FrameReader } from './framing';
+import { decodeFrame, encodeReply, FrameReader } from './framing';
 import {
   attempt,
   OPERATION_NAMES,
@@ -14,7 +14,7 @@ import {
 } from './protocol';
 import { decodeRequest, type DocumentRequest } from './request';
 import { Session } from './session';
-import type { Request } from './traffic';
+import { reportOf, type Request } from './traffic';
 
 const NO_FAULT: FaultEffect = {};
 const RANGE_SCAN = 0xda;
@@ -43,7 +43,7 @@ export class Connection {
   #receive(chunk: Buffer): void {
     let frames: Frame[];
     try {
-      frames = this.#reader.read(chunk);
+      frames = this.#reader.read(chunk).map(decodeFrame);
     } catch {
       this.socket.destroy();
       return;
@@ -82,16 +82,7 @@ export class Connection {
       return;
     }
     if (!this.#holds(decoded)) return void this.#replies.push(encodeReply(frame, this.#session.redirect()));
-    const { key, durabilityLevel = 0 } = decoded;
-    const request = {
-      op,
-      key,
-      value: frame.value,
-      cas: frame.cas,
-      durabilityLevel,
-      client: this.#session.client,
-      node: this.node,
-    };
+    const request = reportOf(decoded, this.#session.client);
     this.cluster.traffic.arrived(op);
     const effect = this.cluster.faults.effectOn(request) ?? NO_FAULT;
     if (effect.delay === undefined) return this.#serve(decoded, request, effect);

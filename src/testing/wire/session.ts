@@ -2,7 +2,7 @@ import { HOST, versionOf, type Cluster } from '../cluster';
 import { DATATYPE_JSON, pack, refuse, Status, type Frame, type Reply } from './protocol';
 import { Login, MECHANISMS } from './sasl';
 
-const Opcode = {
+export const Opcode = {
   noop: 0x0a,
   hello: 0x1f,
   saslList: 0x20,
@@ -38,6 +38,9 @@ const json = (body: object): Reply => ({
   datatype: DATATYPE_JSON,
   value: Buffer.from(JSON.stringify(body)),
 });
+
+/** The id that an SDK `Cluster` puts in the hello of each of its connections. */
+export const clientOf = (agent: string): string => /"i":"([^/"]*)/.exec(agent)?.[1] ?? '';
 
 /** One connection's handshake state, and the commands that address no document. */
 export class Session {
@@ -108,7 +111,7 @@ export class Session {
     const accepted = Array.from({ length: asked.length / 2 }, (_, index) =>
       asked.readUInt16BE(index * 2),
     ).filter((feature) => Object.values(Feature).includes(feature));
-    this.client = /"i":"([^/"]*)/.exec(agent)?.[1] ?? '';
+    this.client = clientOf(agent);
     this.hasCollections = accepted.includes(Feature.collections);
     return { ...OK, value: Buffer.concat(accepted.map((feature) => pack([2, feature]))) };
   }

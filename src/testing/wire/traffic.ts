@@ -1,4 +1,5 @@
-import type { Operation } from './protocol';
+import { OPERATION_NAMES, type Operation } from './protocol';
+import type { DocumentRequest } from './request';
 
 /** A document request as it arrived. */
 export interface Request {
@@ -14,6 +15,14 @@ export interface Request {
   client: string;
   /** The node that received it, counted from 0. */
   node: number;
+}
+
+/** A request as faults and observers see it. */
+export function reportOf(
+  { op, key, frame, durabilityLevel = 0, node }: DocumentRequest,
+  client: string,
+): Request {
+  return { op, key, value: frame.value, cas: frame.cas, durabilityLevel, client, node };
 }
 
 /** A request that the server has just run. For a durable write, that is when it is committed or dropped. */
@@ -40,7 +49,7 @@ export class Traffic {
   #stats!: Stats;
   #inFlight = 0;
 
-  constructor(private readonly operations: Operation[]) {
+  constructor() {
     this.reset();
   }
 
@@ -49,8 +58,16 @@ export class Traffic {
   }
 
   reset(): void {
-    const requests = Object.fromEntries(this.operations.map((op) => [op, 0])) as Stats['requests'];
+    const requests = Object.fromEntries(
+      Object.values(OPERATION_NAMES).map((op) => [op, 0]),
+    ) as Stats['requests'];
     this.#stats = { requests, total: 0, maxInFlight: 0 };
+  }
+
+  /** Gives a function that stops the reports. */
+  observe(listener: (execution: Execution) => void): () => void {
+    this.observers.add(listener);
+    return () => void this.observers.delete(listener);
   }
 
   arrived(op: Operation): void {
