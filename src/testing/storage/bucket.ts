@@ -130,8 +130,12 @@ export class Bucket {
     if (value.length + xattrs.length - systemBytes > MAX_VALUE_BYTES || systemBytes > MAX_SYSTEM_XATTR_BYTES)
       refuse(Status.tooBig);
     const vbucket = this.vbucketOf(request);
+    if (vbucket.isPending(request.id)) refuse(Status.syncWriteInProgress);
+    const previous = this.latest(request);
+    // A durable write ends the lock as soon as it is pending.
+    if (previous) previous.lock = undefined;
     const seqno = vbucket.seqno + 1;
-    const revision = (this.latest(request)?.revision ?? 0) + 1;
+    const revision = (previous?.revision ?? 0) + 1;
     const document = {
       value,
       xattrs,

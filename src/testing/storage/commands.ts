@@ -150,28 +150,31 @@ interface Rule {
   extras: number[];
   cas: 'none' | 'optional' | 'required';
   durable?: true;
-  /** It reads the committed version, and so need not wait for a durable write. */
-  reads?: true;
+  /**
+   * It starts from the committed version, so it can answer from that while a durable write is pending. Only once
+   * it has something to store is it turned away. The other commands are turned away at once.
+   */
+  readsFirst?: true;
 }
 
 const RULES: Record<Operation, Rule> = {
-  get: { run: get, extras: [0], cas: 'none', reads: true },
-  getReplica: { run: get, extras: [0], cas: 'none', reads: true },
-  exists: { run: exists, extras: [0, 1], cas: 'none', reads: true },
+  get: { run: get, extras: [0], cas: 'none', readsFirst: true },
+  getReplica: { run: get, extras: [0], cas: 'none', readsFirst: true },
+  exists: { run: exists, extras: [0, 1], cas: 'none', readsFirst: true },
   insert: { run: store, extras: [8], cas: 'none', durable: true },
   upsert: { run: store, extras: [8], cas: 'optional', durable: true },
   replace: { run: store, extras: [8], cas: 'optional', durable: true },
-  remove: { run: remove, extras: [0], cas: 'optional', durable: true },
-  append: { run: concatenate, extras: [0], cas: 'optional', durable: true },
-  prepend: { run: concatenate, extras: [0], cas: 'optional', durable: true },
-  increment: { run: count, extras: [20], cas: 'none', durable: true },
-  decrement: { run: count, extras: [20], cas: 'none', durable: true },
+  remove: { run: remove, extras: [0], cas: 'optional', durable: true, readsFirst: true },
+  append: { run: concatenate, extras: [0], cas: 'optional', durable: true, readsFirst: true },
+  prepend: { run: concatenate, extras: [0], cas: 'optional', durable: true, readsFirst: true },
+  increment: { run: count, extras: [20], cas: 'none', durable: true, readsFirst: true },
+  decrement: { run: count, extras: [20], cas: 'none', durable: true, readsFirst: true },
   touch: { run: touch, extras: [4], cas: 'none' },
   getAndTouch: { run: touch, extras: [4], cas: 'none' },
   getAndLock: { run: getAndLock, extras: [4], cas: 'none' },
   unlock: { run: unlock, extras: [0], cas: 'required' },
-  lookupIn: { run: lookupIn, extras: [0, 1], cas: 'optional', reads: true },
-  mutateIn: { run: mutateIn, extras: [0, 1, 4, 5], cas: 'optional', durable: true },
+  lookupIn: { run: lookupIn, extras: [0, 1], cas: 'optional', readsFirst: true },
+  mutateIn: { run: mutateIn, extras: [0, 1, 4, 5], cas: 'optional', durable: true, readsFirst: true },
 };
 
 /** Validates a request as the server does before it looks at the document, then runs it. */
@@ -189,6 +192,7 @@ export const execute: Command = (bucket, request) => {
   const vbucket = bucket.vbucketOf(request);
   if (rule.durable) request.durabilityLevel = Math.max(durabilityLevel ?? 0, bucket.settings.minimumLevel);
   if (request.durabilityLevel && !vbucket.canBeDurable) refuse(Status.durabilityImpossible);
-  if (!rule.reads && vbucket.isPending(request.id)) refuse(Status.syncWriteInProgress);
+  const readsFirst = rule.readsFirst || (request.op === 'replace' && frame.cas === 0n);
+  if (!readsFirst && vbucket.isPending(request.id)) refuse(Status.syncWriteInProgress);
   return rule.run(bucket, request);
 };

@@ -55,6 +55,8 @@ export class VBucket {
   readonly #pending = new Map<string, PendingWrite & { document: Document; level: number }>();
   /** The writes that some replica lacks, oldest first, each with what it replaced. */
   #undo: { id: string; seqno: number; previous: Document | undefined }[] = [];
+  /** The durable writes that were dropped, with the number of the drop, while some replica has not heard of that. */
+  #dropped: { id: string; seqno: number; document: Document }[] = [];
 
   constructor(
     /** Those of the whole bucket. */
@@ -106,7 +108,10 @@ export class VBucket {
       document,
       level,
       abort: (): void => {
-        if (this.#pending.get(id) === write) this.#end(id, false);
+        if (this.#pending.get(id) !== write) return;
+        this.#dropped.push({ id, seqno: ++this.seqno, document });
+        this.#end(id, false);
+        this.catchUp();
       },
     };
     this.#pending.set(id, write);
@@ -121,6 +126,7 @@ export class VBucket {
       if (!this.isHeld('persistence', copy.node)) copy.persisted = copy.received;
     }
     if (this.#undo.length) this.#undo = this.#undo.filter(({ seqno }) => this.#someLacks(seqno));
+    if (this.#dropped.length) this.#dropped = this.#dropped.filter(({ seqno }) => this.#someLacks(seqno));
     for (const [id, { level, document }] of this.#pending) {
       if (this.#meets(level, document.seqno)) this.#end(id, true);
     }
@@ -139,6 +145,7 @@ export class VBucket {
     for (const write of this.#pending.values()) write.abort();
     for (const [id, { vbucket }] of this.#documents) if (vbucket === this) this.#documents.delete(id);
     this.#undo = [];
+    this.#dropped = [];
   }
 
   #promote(heir: Copy | undefined): void {
@@ -154,6 +161,8 @@ export class VBucket {
     this.history.set(this.uuid++, (this.seqno = heir.received));
     // The heir cannot know whether a durable write that it has received was acknowledged, so it keeps it.
     for (const [id, { document }] of this.#pending) this.#end(id, document.seqno <= heir.received);
+    for (const { id, seqno, document } of this.#dropped.splice(0))
+      if (document.seqno <= heir.received && seqno > heir.received) this.#documents.set(id, document);
   }
 
   #meets(level: number, seqno: number): boolean {

@@ -19,6 +19,8 @@ import { reportOf, type Request } from './traffic';
 const NO_FAULT: FaultEffect = {};
 const RANGE_SCAN = 0xda;
 const SCAN_REFUSAL_DELAY = 50;
+/** How many commands one connection runs at once. */
+const MOST_RUNNING = 32;
 
 /** Carries one socket's frames to their commands and back, through faults and latency. */
 export class Connection {
@@ -27,6 +29,10 @@ export class Connection {
   #replies: Buffer[] = [];
   /** Document requests that the next flush ends. */
   #finished = 0;
+  /** Durable writes that are pending, which are the only commands that take time. */
+  #running = 0;
+  /** The commands that wait for those, in order. */
+  readonly #waiting: { op: Operation; run: () => void }[] = [];
 
   constructor(
     private readonly socket: Socket,
@@ -84,11 +90,11 @@ export class Connection {
     if (!this.#holds(decoded)) return void this.#replies.push(encodeReply(frame, this.#session.redirect()));
     const request = reportOf(decoded, this.#session.client);
     this.cluster.traffic.arrived(op);
+    const { resets } = this.cluster;
     const effect = this.cluster.faults.effectOn(request) ?? NO_FAULT;
     if (effect.delay === undefined) return this.#serve(decoded, request, effect);
 
     // A held request runs even if its sender has gone, as one in the network would.
-    const { resets } = this.cluster;
     const resume = (): void => {
       this.#serve(decoded, request, resets === this.cluster.resets ? effect : { lose: 'request' });
       this.#flush();
@@ -107,16 +113,25 @@ export class Connection {
       if (!reply || effect.lose) return;
       this.#replies.push(encodeReply(decoded.frame, effect.omitCas ? { ...reply, cas: 0n } : reply));
     };
+    const { resets } = this.cluster;
+    const run = (): void => (resets === this.cluster.resets ? this.#run(decoded, request, answer) : answer());
     if (effect.lose === 'request') return answer();
     if (effect.disconnect && effect.disconnect !== 'after') answer();
     else if (effect.reply) answer({ status: FAULT_REPLIES[effect.reply] });
-    // A failover can come while a request is delayed.
-    else if (!this.#holds(decoded)) answer(this.#session.redirect());
-    else this.#run(decoded, request, answer);
+    else this.#waiting.push({ op: request.op, run });
+    this.#runWaiting();
     if (effect.disconnect) this.socket.destroy();
   }
 
+  /** `exists` waits for every earlier command, and every later one waits for it. */
+  #runWaiting(): void {
+    while (this.#waiting[0] && this.#running < (this.#waiting[0].op === 'exists' ? 1 : MOST_RUNNING))
+      this.#waiting.shift()?.run();
+  }
+
   #run(decoded: DocumentRequest, request: Request, answer: (reply: Reply) => void): void {
+    // A failover can come while a request is delayed.
+    if (!this.#holds(decoded)) return answer(this.#session.redirect());
     const { bucket, traffic } = this.cluster;
     const casBefore = bucket.find(decoded)?.cas;
     const report = (ok: boolean, casAfter: bigint | undefined): void => {
@@ -132,13 +147,19 @@ export class Connection {
         );
       return answer(reply);
     }
+    this.#running++;
     this.after(decoded.durabilityTimeout, () => pending.abort());
     pending.onEnd = (committed) => {
       const node = bucket.vbucketOf(decoded).copies[0]?.node ?? this.node;
       report(committed, committed ? bucket.find({ ...decoded, node })?.cas : casBefore);
       // A node that has been failed over does not learn what became of its writes.
       answer(committed && node === this.node ? reply : { status: Status.syncWriteAmbiguous });
-      this.#flush();
+      // Not at once, since this may be the middle of a failover.
+      void Promise.resolve().then(() => {
+        this.#running--;
+        this.#runWaiting();
+        this.#flush();
+      });
     };
   }
 
