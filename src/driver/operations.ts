@@ -1,7 +1,7 @@
 import type { Collection, GetResult, MutationResult, Transcoder } from 'couchbase';
 import { checkKey, checkMilliseconds, FIRST_TIMESTAMP, isBuffer } from '../core/input/checks';
 import { isMiss, isTemporary, isUnretrievable } from '../core/errors/classify';
-import { checkSize, encode, VERBATIM, type Encoded } from '../core/documents/encoding';
+import { checkSize, encode, Encoded, VERBATIM } from '../core/documents/encoding';
 import { callHook, type RetryHook } from '../core/hooks';
 import {
   isDurable,
@@ -228,6 +228,15 @@ export class Operations {
     return this.using(null).send('exists', key, 'read', { timeout }, (own, collection) =>
       collection.exists(key, own),
     );
+  }
+
+  /**
+   * Fails with a conflict if a document that was not found is there after all. A durable write that is still pending
+   * is hidden from reads, and from a remove. A replace with a CAS waits for it, and no document has this CAS.
+   */
+  async requireMissing(key: string, { timeout, parentSpan }: CheckedRead): Promise<void> {
+    const options = { timeout, parentSpan, cas: '1' };
+    await this.#put('replace', key, 'read', new Encoded(Buffer.alloc(0), 0), options).catch(missIsFine);
   }
 
   /** Whether a read finds the document locked; `undefined` if the read fails. */

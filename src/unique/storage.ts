@@ -60,12 +60,8 @@ export class Storage {
     return commit(this.operations, key, value, { ...this.write, cas: digitsOf(cas) }, () => patience() > 0);
   }
 
-  /**
-   * Fails with a conflict if a document that a read did not find is there after all. A durable write that is still
-   * pending is hidden from reads but holds up writes, so this sends a write whose CAS no document has.
-   */
-  async requireMissing(key: string): Promise<void> {
-    await this.operations.remove(key, { timeout: this.write.timeout, cas: '1' }).catch(missIsFine);
+  requireMissing(key: string): Promise<void> {
+    return this.operations.requireMissing(key, this.write);
   }
 
   async readClaim(key: string): Promise<StoredClaim | undefined> {

@@ -60,6 +60,8 @@ const MUTANTS = {
   'the claim’s CAS before its owner':  [UNIQUE, CLAIMS, 'key, claim.cas)', 'key, (await this.storage.readClaim(claimKey))?.cas)'],
   'the fence':                         [UNIQUE, CLAIMS, "if (standing.is === 'confirmed')\n", 'if (false)\n'],
   'the wait for a pending confirm':    [INDEX, CLAIMS, "if (standing.is === 'missing')\n", 'if (false)\n'],
+  'the replace that sees a pending write': [INDEX, 'driver/operations.js', "this.#put('replace', key, 'read', new encoding_1.Encoded(Buffer.alloc(0), 0), options)", 'this.remove(key, options)'],
+  'the wait for a lease’s pending write': [directed('landlord/pending'), KEY, "!found && this.state === 'unsure'", 'false'],
   'the judging of a release':          [UNIQUE, CLAIMS, 'const standing = await this.#standing(key,', 'return this.storage.removeClaim(claim); const standing = await this.#standing(key,'],
   'the old claims’ CAS before a write': [UNIQUE, WRITES, 'this.claims.free(stale)', 'this.claims.free(await this.claims.held(key, dropped))'],
   'the distrust of an expiry':         [UNIQUE, 'unique/storage.js', 'version?.isConfirmed ?', 'version ?'],

@@ -1,6 +1,16 @@
 // Several nodes, through the plain SDK.
 const { startServer } = require('couchbase-steward/testing');
-const { assert, couchbase, failure, keysByNode, ownServer, SHORT, sleep, test } = require('../helpers');
+const {
+  assert,
+  connect,
+  couchbase,
+  failure,
+  keysByNode,
+  ownServer,
+  SHORT,
+  sleep,
+  test,
+} = require('../helpers');
 
 const { Majority, MajorityAndPersistOnMaster, PersistToMajority } = couchbase.DurabilityLevel;
 
@@ -106,7 +116,10 @@ test('a pending write is unseen, turns writers away, and is dropped at its timeo
   const { server, collection, read } = await threeNodes(t);
   const release = server.hold('replication');
   const write = failure(collection.insert('k', 1, { durabilityLevel: Majority, timeout: 1500 }));
-  assert.deepEqual([await read('k'), (await collection.exists('k')).exists], [MISSING, false]);
+  // On the writer's own connection, `exists` would wait for the write.
+  const other = await connect(server);
+  t.after(() => other.cluster.close());
+  assert.deepEqual([await read('k'), (await other.collection.exists('k')).exists], [MISSING, false]);
   const { context } = await failure(collection.insert('k', 2, { timeout: SHORT }));
   assert.deepEqual(context.retry_reasons, ['key_value_sync_write_in_progress']);
   assert.match((await write).name, /Ambiguous/);

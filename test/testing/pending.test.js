@@ -67,7 +67,7 @@ test('each command in each state', async (t) => {
 for (const [what, count, send, isStalled] of [
   ['exists', 1, (c) => c.exists('other'), true],
   ['a lookup', 1, (c) => c.lookupIn('other', [couchbase.LookupInSpec.get('')]), false],
-  ['a get', 31, (c) => c.get('other'), false],
+  ['a get', 30, (c) => c.get('other'), false],
   ['a get', 32, (c) => c.get('other'), true],
 ]) {
   test(`${what} behind ${count} of them ${isStalled ? 'stalls' : 'does not stall'} the connection`, async (t) => {

@@ -169,6 +169,8 @@ export class HeldKey {
     const found = await this.context.operations
       .get<Encoded>(this.id, { timeout: this.#write.timeout, transcoder: VERBATIM })
       .catch(missIsFine);
+    // That write of ours may be pending, and would then bring the document back.
+    if (!found && this.state === 'unsure') await this.context.operations.requireMissing(this.id, this.#write);
     if (!found?.value.bytes.equals(this.#value.bytes)) throw new NotOurs();
     return found.cas;
   }
@@ -179,7 +181,7 @@ export class HeldKey {
     try {
       return await write(checkCas('etag', this.etag));
     } catch (error) {
-      if (isMiss(error)) throw new NotOurs();
+      if (isMiss(error) && this.state !== 'unsure') throw new NotOurs();
       if (!isConflict(error) && !isLocked(error)) throw error;
       if (isConflict(error) && this.state !== 'unsure' && !isUnique) throw new NotOurs();
       // The document may be ours at a version that we never learnt, or a rival's with the same bytes.
