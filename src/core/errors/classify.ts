@@ -9,6 +9,7 @@ interface ErrorFields {
   code?: unknown;
   /** Set on native errors that the SDK has no class for. */
   ctxtype?: unknown;
+  status_code?: unknown;
   context?: { retry_reasons?: unknown };
   cause?: {
     retry_reasons?: unknown;
@@ -36,6 +37,13 @@ const TEMPORARY_REASONS: unknown[] = [
   'key_value_sync_write_re_commit_in_progress',
 ];
 const NATIVE_CLOSED: unknown[] = [1006 /* cluster */, 1013 /* bucket */];
+/** The statuses with which the server refuses all writes until it has room again. The SDK knows none of them. */
+const GUARDRAILS = new Map<unknown, string>([
+  [0x35, 'the bucket has reached its size limit'],
+  [0x36, 'too little of the bucket fits in memory'],
+  [0x37, 'the bucket has too much data for each node'],
+  [0x38, 'its disk is nearly full'],
+]);
 
 export const fields = (error: unknown): ErrorFields => (typeof error === 'object' && error) || {};
 
@@ -111,6 +119,10 @@ const isBadInput = named('TypeError', 'RangeError');
 const isClosed = (error: unknown): boolean =>
   isClosedClass(error) || (fields(error).ctxtype !== undefined && NATIVE_CLOSED.includes(fields(error).code));
 
+/** Why a guardrail refused the write, if one did. */
+export const guardrailOf = (error: unknown): string | undefined =>
+  fields(error).ctxtype === undefined ? undefined : GUARDRAILS.get(fields(error).status_code);
+
 /** Why the SDK resent the request until it timed out. Sub-document errors keep this on their cause. */
 function timeoutReasons(error: unknown): unknown[] {
   if (!isTimeout(error)) return [];
@@ -140,7 +152,9 @@ export const isTransient = (error: unknown): boolean =>
 
 /** Whether a write that was sent with these options can have taken effect. Only a known refusal rules that out. */
 export const leavesDoubt = (error: unknown, options: Polling): boolean =>
-  !isRefusal(error) && (isPolled(options) || !(isRefusalUnlessPolled(error) || isClosed(error)));
+  !isRefusal(error) &&
+  !guardrailOf(error) &&
+  (isPolled(options) || !(isRefusalUnlessPolled(error) || isClosed(error)));
 
 /** What the sender of a request found out, which the error alone cannot tell. */
 export type Verdict = 'not applied' | 'in doubt' | 'still locked';
@@ -188,5 +202,6 @@ export const isTemporaryError = (error: unknown): boolean =>
 export const isUnavailableError = (error: unknown): boolean =>
   isTransient(error) ||
   isOverwhelmed(error) ||
+  guardrailOf(error) !== undefined ||
   isClosed(error) ||
   (error instanceof StewardError && isUnavailableError(error.cause));

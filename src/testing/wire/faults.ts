@@ -11,6 +11,10 @@ export const FAULT_REPLIES = {
   denied: Status.noAccess,
   syncWriteInProgress: Status.syncWriteInProgress,
   syncWriteAmbiguous: Status.syncWriteAmbiguous,
+  bucketSizeLimit: Status.bucketSizeLimit,
+  residentRatio: Status.residentRatio,
+  dataSize: Status.dataSize,
+  diskSpace: Status.diskSpace,
 } as const;
 
 /** What goes wrong with a request. `delay` combines with any of the others. */
