@@ -2,7 +2,7 @@
  * When a whole window of a multi-key call times out, one node may be silent, whose keys alone should fail, or the
  * cluster may be gone, and the call should end. The search tells which in two steps:
  *
- * 1. It asks all over the cluster whether some key exists. That is harmless, so no further write is put in doubt.
+ * 1. It looks up keys all over the cluster. That is harmless, so no further write is put in doubt.
  * 2. If anything answers, the call sends one of its own keys from each vbucket, until one of them is answered.
  *    If none is, every unsent key lives where a request like it has just timed out.
  *

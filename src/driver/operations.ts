@@ -1,4 +1,10 @@
-import type { Collection, GetResult, MutationResult, Transcoder } from 'couchbase';
+import {
+  LookupInSpec,
+  type Collection,
+  type GetResult,
+  type MutationResult,
+  type Transcoder,
+} from 'couchbase';
 import { checkKey, checkMilliseconds, FIRST_TIMESTAMP, isBuffer } from '../core/input/checks';
 import { isMiss, isTemporary, isUnretrievable } from '../core/errors/classify';
 import { checkSize, encode, Encoded, VERBATIM } from '../core/documents/encoding';
@@ -21,7 +27,7 @@ import {
   unobserved,
 } from '../core/sdk-internals';
 import { send, type Repeat, type Resend } from '../core/send';
-import { Persistence } from './persistence';
+import { translatePersistTo } from './persistence';
 import { type Run } from './requests';
 import { countByRewrite, touchByRewrite } from './rewrites';
 import type { DriverConfig, ReadResult, StoredResult, WriteResult } from './types';
@@ -55,7 +61,6 @@ interface Shared {
   readonly defaultTranscoder: () => Transcoder;
   readonly defaults: CheckedWrite;
   readonly maxKeyBytes: number;
-  readonly persistence: Persistence;
   readonly unobserved: Collection;
 }
 
@@ -87,7 +92,6 @@ export class Operations {
       defaultTranscoder: () => own ?? (base as Operations).transcoder,
       defaults,
       maxKeyBytes: isDefaultCollection(collection) ? 250 : 246,
-      persistence: new Persistence(collection),
       unobserved: unobserved(collection),
     };
     return new Operations(collection, config, shared, { onRetry: config.onRetry });
@@ -205,9 +209,9 @@ export class Operations {
     present = asItIs as (key: string, raw: Raw) => T,
   ): Promise<T> {
     if (options.persist_to)
-      return this.#shared.persistence
-        .resolve(options)
-        .then((known) => this.send(operation, key, repeat, known, run, present));
+      return translatePersistTo(this.collection, options).then((known) =>
+        this.send(operation, key, repeat, known, run, present),
+      );
     const attempt = (): Promise<Raw> => {
       const own = { ...options };
       own.transcoder ??= this.transcoder;
@@ -223,10 +227,10 @@ export class Operations {
     );
   }
 
-  /** Asks for a key only to learn whether its node answers. */
+  /** Asks for a key only to learn whether its node answers. Not by `exists`, which stalls behind a durable write. */
   probe(key: string, timeout: number): Promise<unknown> {
-    return this.using(null).send('exists', key, 'read', { timeout }, (own, collection) =>
-      collection.exists(key, own),
+    return this.using(null).send('lookupIn', key, 'read', { timeout }, (own, collection) =>
+      collection.lookupIn(key, [LookupInSpec.exists('$document', { xattr: true })], own),
     );
   }
 

@@ -8,10 +8,10 @@
 import { DurabilityLevel, type Collection } from 'couchbase';
 import { errors } from '../core/errors/codes';
 import type { CheckedWrite } from '../core/input/options';
-import { bucketOf, kvTimeoutOf, managementGet } from '../core/sdk-internals';
+import { bucketOf, clusterOf, kvTimeoutOf, managementGet } from '../core/sdk-internals';
 import { now } from '../core/waiting';
 
-/** Milliseconds for which a bucket's number of replicas is trusted. An operator can change it. */
+/** Milliseconds after which a bucket's number of replicas is read again. An operator can change it. */
 const FRESH_FOR = 2000;
 
 interface BucketPage {
@@ -40,40 +40,61 @@ function translate(nodes: number, copies: number, replicas: number): CheckedWrit
   throw refusal(nodes, `SDK 4 cannot wait for all ${nodes} copies`);
 }
 
-export class Persistence {
-  #replicas?: number;
-  #lookup?: Promise<void>;
+/** One bucket's number of replicas. Only the first reading is waited for; later ones happen in the background. */
+class Replicas {
+  count?: number;
+  /** Why the last reading failed. */
+  failure: unknown;
+  #first?: Promise<void>;
   #staleAt = 0;
 
   constructor(private readonly collection: Collection) {}
 
-  /** The same options with `persist_to` in SDK 4's terms. Rejects if those cannot express it. */
-  async resolve(options: CheckedWrite): Promise<CheckedWrite> {
-    const { persist_to: nodes = 0, durabilityReplicateTo: copies = 0, ...rest } = options;
-    try {
-      await this.#refresh(options.timeout || kvTimeoutOf(this.collection));
-    } catch (cause) {
-      // The level for one node is true in any bucket. Those for more are not.
-      if (this.#replicas === undefined && (nodes > 1 || copies > 0))
-        throw refusal(nodes, 'the number of replicas could not be read from the management port', cause);
-    }
-    return { ...rest, ...translate(nodes, copies, this.#replicas ?? 0) };
-  }
-
-  #refresh(timeout: number): Promise<void> {
-    if (this.#lookup && now() < this.#staleAt) return this.#lookup;
+  refresh(timeout: number): Promise<void> | undefined {
+    if (now() < this.#staleAt) return this.#first;
     this.#staleAt = Infinity;
     // The SDK takes the nodes in turn, so a second try gets past one that is silent.
-    return (this.#lookup = this.#read(timeout)
+    const reading = this.#read(timeout)
       .catch(() => this.#read(timeout))
-      .finally(() => (this.#staleAt = now() + FRESH_FOR)));
+      .catch((error: unknown) => void (this.failure = error))
+      .finally(() => (this.#staleAt = now() + FRESH_FOR));
+    return (this.#first ??= reading);
   }
 
   async #read(timeout: number): Promise<void> {
     const path = `/pools/default/buckets/${encodeURIComponent(bucketOf(this.collection).name)}`;
     const page = await managementGet<BucketPage>(this.collection, path, timeout);
-    const replicas = page.vBucketServerMap?.numReplicas ?? page.replicaNumber;
-    if (typeof replicas !== 'number') throw new Error(`${path} lists no number of replicas`);
-    this.#replicas = replicas;
+    const count = page.vBucketServerMap?.numReplicas ?? page.replicaNumber;
+    if (typeof count !== 'number') throw new Error(`${path} lists no number of replicas`);
+    this.count = count;
   }
+}
+
+/** By connection and bucket name, so that a new driver does not have to wait again. */
+const known = new WeakMap<object, Map<string, Replicas>>();
+
+function replicasOf(collection: Collection): Replicas {
+  const [cluster, { name }] = [clusterOf(collection), bucketOf(collection)];
+  const buckets = known.get(cluster) ?? new Map<string, Replicas>();
+  const replicas = buckets.get(name) ?? new Replicas(collection);
+  known.set(cluster, buckets.set(name, replicas));
+  return replicas;
+}
+
+/** The same options with `persist_to` in SDK 4's terms. Rejects if those cannot express it. */
+export async function translatePersistTo(
+  collection: Collection,
+  options: CheckedWrite,
+): Promise<CheckedWrite> {
+  const { persist_to: nodes = 0, durabilityReplicateTo: copies = 0, ...rest } = options;
+  const replicas = replicasOf(collection);
+  await replicas.refresh(options.timeout || kvTimeoutOf(collection));
+  // The level for one node is true in any bucket. Those for more are not.
+  if (replicas.count === undefined && (nodes > 1 || copies > 0))
+    throw refusal(
+      nodes,
+      'the number of replicas could not be read from the management port',
+      replicas.failure,
+    );
+  return { ...rest, ...translate(nodes, copies, replicas.count ?? 0) };
 }

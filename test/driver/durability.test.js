@@ -1,5 +1,16 @@
 const Driver = require('couchbase-steward');
-const { assert, couchbase, failure, keysByNode, ownServer, sleep, test, times } = require('../helpers');
+const {
+  assert,
+  couchbase,
+  failure,
+  keysByNode,
+  ownCluster,
+  ownServer,
+  SHORT,
+  sleep,
+  test,
+  times,
+} = require('../helpers');
 
 /** By replicas: the most nodes that SDK 4 can wait for. */
 const MOST = [1, 2, 2, 3];
@@ -32,7 +43,7 @@ for (const [replicas, most] of MOST.entries()) {
 }
 
 test('every kind of write honours persist_to', async (t) => {
-  const { server, collection } = await ownServer(t, { nodes: 2, replicas: 1 });
+  const { server, collection } = await ownCluster(t, { nodes: 2, replicas: 1 });
   const [driver, options, levels] = [Driver.create(collection), { persist_to: 2 }, new Set()];
   server.observe(({ request }) => request.op !== 'get' && levels.add(request.durabilityLevel));
   await driver.insert('k', 1, options);
@@ -76,15 +87,32 @@ test('without the number of replicas, only persist_to: 1 is sent', async (t) => 
   assert.equal((await driver.get('k')).value, 1);
 });
 
+test('only the first write waits for the management port, and later ones follow what it says', async (t) => {
+  const { server, collection } = await ownServer(t, { nodes: 2, replicas: 1 });
+  const [options, asked] = [{ persist_to: 1, timeout: SHORT }, []];
+  server.onHttp(() => new Promise((answer) => asked.push(answer)));
+  await Driver.create(collection).upsert('k', 1, options);
+  assert.equal(asked.length, 2);
+
+  await sleep(2100);
+  // A write that waited for the reading would outlast this test.
+  await Driver.create(collection).upsert('k', 2, { ...options, timeout: 600_000 });
+  while (asked.length < 3) await sleep(10);
+  const durably = () => Driver.create(collection).upsert('k', 3, { persist_to: 2 });
+  await assert.rejects(durably(), /could not be read/);
+  asked[2]({ body: { replicaNumber: 1 } });
+  while (!(await durably().catch(() => {}))) await sleep(10);
+});
+
 test('limit: a failover loses an update that was not durable, and keeps one that was', async (t) => {
-  const db = await ownServer(t, { nodes: 3, replicas: 1 });
+  const db = await ownCluster(t, { nodes: 3, replicas: 1 });
   const [driver, [[plain, durable]]] = [Driver.create(db.collection), await keysByNode(db, 20)];
   const create = () => ({ action: 'upsert', value: 1 });
   await driver.atomic(durable, create, { saveOptions: { durabilityLevel: 'majority' } });
-  db.server.hold('replication');
+  await db.server.hold('replication');
   await driver.atomic(plain, create);
-  db.server.failover(0);
-  assert.deepEqual((await driver.getMany([plain, durable])).misses, [plain]);
+  await db.server.failover(0);
+  assert.deepEqual((await driver.getMany([plain, durable], { timeout: 10_000 })).misses, [plain]);
 });
 
 for (const confirmBy of ['touch', 'replace']) {

@@ -1,5 +1,5 @@
 const Driver = require('couchbase-steward');
-const { assert, failure, keysByNode, ownServer, SHORT, test, times } = require('../helpers');
+const { assert, failure, keysByNode, ownCluster, ownServer, SHORT, test, times } = require('../helpers');
 
 const SILENT = { lose: 'request', times: Infinity };
 const documents = (keys) => new Map(keys.map((key) => [key, 1]));
@@ -41,7 +41,7 @@ test('one healthy key is found behind hundreds on three silent nodes', async (t)
 });
 
 test('a lease rolls back every key on a healthy node', async (t) => {
-  const { server, collection } = await ownServer(t, { nodes: 3 });
+  const { server, collection } = await ownCluster(t, { nodes: 3 });
   const byNode = await keysByNode({ server, collection }, 24);
   const landlord = new Driver.Landlord({ store: collection, concurrency: 2, timeout: SHORT, ttl: 60_000 });
   const lease = await landlord.lease(documents(byNode.flat()));
@@ -61,7 +61,7 @@ for (const [what, op, mostSent] of [
 ]) {
   for (const concurrency of [1, 100]) {
     test(`when ${what}, a call at concurrency ${concurrency} ends, and tells unsent keys apart`, async (t) => {
-      const { server, collection } = await ownServer(t, { nodes: 3 });
+      const { server, collection } = await ownCluster(t, { nodes: 3 });
       const sent = new Set();
       server.fault((request) => {
         if (request.op === 'upsert') sent.add(request.key);
@@ -87,8 +87,20 @@ for (const [what, op, mostSent] of [
 test('an abort during the search sends no further key', async (t) => {
   const { server, collection } = await ownServer(t);
   const controller = new AbortController();
-  server.fault(({ op }) => (op === 'exists' ? void controller.abort('stop') : SILENT));
+  server.fault(({ op }) => (op === 'lookupIn' ? void controller.abort('stop') : SILENT));
   const options = { concurrency: 1, timeout: SHORT, signal: controller.signal };
   assert.equal(await failure(Driver.create(collection).upsertMany({ a: 1, b: 1, c: 1 }, options)), 'stop');
   assert.equal(server.stats.requests.upsert, 1);
+});
+
+test('the search does not wait behind a durable write that is pending', async (t) => {
+  const { server, collection } = await ownCluster(t);
+  const driver = Driver.create(collection);
+  const release = await server.hold('persistence');
+  const pending = driver.upsert('durable', 1, { durabilityLevel: 'majorityAndPersistActive' });
+  server.fault({ key: 'a', lose: 'request' });
+  const { errors } = await driver.getMany(['a', 'b', 'c'], { concurrency: 1, timeout: SHORT * 2 });
+  await release();
+  await pending;
+  assert.deepEqual([...errors.keys()], ['a']);
 });
