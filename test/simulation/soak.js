@@ -1,22 +1,32 @@
-// Usage: [SEED=n] [RUNS=n] node test/simulation/soak.js [leases | atomic | unique]
+// Usage: [SEED=n] [RUNS=n] node test/simulation/soak.js [leases | atomic | unique | cluster]
+const { clusterModule, external } = require('../helpers/connect');
+
 const PLANS = {
-  leases: { runs: 50, each: 2000 },
-  atomic: { runs: 90, each: 10_000 },
-  unique: { runs: 20, each: 2000 },
+  leases: { runs: 50, each: 2000, run: require('./leases') },
+  atomic: { runs: 90, each: 10_000, run: require('./atomic') },
+  unique: { runs: 20, each: 2000, run: require('./unique') },
+  cluster: { runs: 20, each: 5000, run: require('../soak/cluster') },
 };
 
-async function main() {
+async function main(chosen) {
+  if (chosen && !Object.hasOwn(PLANS, chosen))
+    throw new Error(`choose from ${Object.keys(PLANS).join(', ')}`);
   const firstSeed = Number(process.env.SEED ?? Date.now() % 1e9);
-  for (const name of process.argv[2] ? [process.argv[2]] : Object.keys(PLANS)) {
-    const [runs, each] = [Number(process.env.RUNS ?? PLANS[name].runs), PLANS[name].each];
+  // The simulations need the test server's clock, and its view of each commit.
+  for (const name of chosen ? [chosen] : clusterModule || external ? ['cluster'] : Object.keys(PLANS)) {
+    const { each, run } = PLANS[name];
+    const [runs, sums] = [Number(process.env.RUNS ?? PLANS[name].runs), {}];
     for (let seed = firstSeed; seed < firstSeed + runs; seed++) {
-      console.log(`${name} SEED=${seed}`, JSON.stringify(await require(`./${name}`)(seed, each)));
+      const counts = await run(seed, each);
+      console.log(`${name} SEED=${seed}`, JSON.stringify(counts));
+      for (const outcome of Object.keys(counts).sort())
+        sums[outcome] = (sums[outcome] ?? 0) + counts[outcome];
     }
-    console.log(`${name}: ${runs * each} in all, no violation`);
+    console.log(`${name}: ${runs * each} in all, no violation`, sums);
   }
 }
 
-main().catch((error) => {
+main(process.argv[2]).catch((error) => {
   console.error(error.message);
   process.exitCode = 1;
 });

@@ -1,0 +1,19 @@
+const { assert, external, test } = require('../helpers');
+const soak = require('./cluster');
+
+test('the soak on a cluster finds nothing, and every workload gets through', async () => {
+  const counts = await soak(1, 1000, 'majority');
+  const outcomes = ['atomic succeeded', 'leases confirmed', 'locks held', 'index insert', 'index update'];
+  assert.deepEqual(
+    outcomes.filter((outcome) => !counts[outcome]),
+    [],
+  );
+});
+
+test(
+  'without durability, it catches the updates that a failover loses',
+  { skip: external && !process.env.CLUSTER_MODULE && 'needs a failover' },
+  async () => {
+    await assert.rejects(soak(1, 3000, 'none'), /atomic: the update of call \d+ was lost/);
+  },
+);
