@@ -19,11 +19,13 @@ const stop = (child) => child.connected && new Promise((resolve) => child.once('
 class Arena {
   prefix = `steward-bench:${randomUUID().slice(0, 8)}:`;
 
+  /** Only the test server can add latency. */
   async open(latency) {
-    this.server = external
-      ? undefined
-      : fork(path.join(__dirname, '../helpers/server-process.js'), [String(latency)]);
-    this.target = external || (await reply(this.server));
+    this.server =
+      external && !latency
+        ? undefined
+        : fork(path.join(__dirname, '../helpers/server-process.js'), [String(latency)]);
+    this.target = this.server ? await reply(this.server) : external;
     return this;
   }
 

@@ -24,7 +24,7 @@ const cellsOf = ({ work, baseline, base, ours, unit }) => [
 async function writeManual(machine, runs) {
   const tables = [...runs].map(
     ([latency, rows]) =>
-      `### With ${latency} ms of latency\n\n${heading()}\n${rows.map((row) => line(cellsOf(row))).join('\n')}`,
+      `### ${latency ? `On the test server, with ${latency} ms of latency` : 'On the data service'}\n\n${heading()}\n${rows.map((row) => line(cellsOf(row))).join('\n')}`,
   );
   const title =
     'Time as a share of the baseline’s, on the test server with 1 ms of latency (shorter is faster)';

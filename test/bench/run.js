@@ -7,12 +7,14 @@ const { cellsOf, heading, line, round, writeManual } = require('./report');
 
 /** The default run, by latency. To keep it under five minutes, most cases run at one latency only. */
 const PLAN = {
-  0: ['hits', 'misses', 'upserts', 'huge', 'single', 'lease', 'locked', 'concurrency'],
+  0: ['hits', 'misses', 'upserts', 'huge', 'single', 'burst', 'lease', 'locked', 'concurrency'],
   1: ['hits', 'single', 'burst', 'sustained', 'lease', 'unique', 'claim'],
 };
 
 async function runAt(latency, names) {
-  console.log(external ? '\nThe cluster in COUCHBASE_URL\n' : `\nTest server, ${latency} ms latency\n`);
+  console.log(
+    external && !latency ? '\nThe cluster in COUCHBASE_URL\n' : `\nTest server, ${latency} ms latency\n`,
+  );
   console.log(heading('Target'));
   const [arena, rows] = [await new Arena().open(latency), []];
   try {
@@ -36,15 +38,16 @@ async function main(args) {
   const names = args.filter((name) => name !== '--write');
   const unknown = names.find((name) => !Object.hasOwn(CASES, name));
   if (unknown) throw new Error(`unknown case ${unknown}; choose from ${Object.keys(CASES).join(', ')}`);
-  if (args.includes('--write') && (names.length || external || process.env.LATENCY))
-    throw new Error('--write takes the whole default run on the test server');
+  if (args.includes('--write') && (names.length || !external || process.env.LATENCY))
+    throw new Error('--write takes the whole default run, with a data service in COUCHBASE_URL');
 
   const sdk = require('couchbase/package.json').version;
   const machine = `${os.availableParallelism()} cores of ${os.cpus()[0].model}, with Node ${process.versions.node} and SDK ${sdk}`;
   console.log(machine);
   const runs = new Map();
-  for (const latency of external ? [0] : (process.env.LATENCY ?? '0,1').split(',').map(Number)) {
-    const plan = external ? Object.keys(CASES) : (PLAN[latency] ?? PLAN[1]);
+  const isAllOnCluster = external && !args.includes('--write');
+  for (const latency of (process.env.LATENCY ?? (isAllOnCluster ? '0' : '0,1')).split(',').map(Number)) {
+    const plan = isAllOnCluster ? Object.keys(CASES) : (PLAN[latency] ?? PLAN[1]);
     runs.set(latency, await runAt(latency, names.length ? names : plan));
   }
   if (args.includes('--write')) await writeManual(machine, runs);
