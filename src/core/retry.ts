@@ -38,15 +38,16 @@ export async function retry<T>(
   attempt: () => Promise<T>,
   schedule: Schedule,
   signal?: AbortSignal,
+  wait: (milliseconds: number, signal?: AbortSignal) => Promise<void> = pause,
 ): Promise<T> {
   for (let attempts = 1; ; attempts++) {
     signal?.throwIfAborted();
     try {
       return await attempt();
     } catch (error) {
-      const wait = schedule(error, attempts);
-      if (wait === undefined) throw error;
-      await pause(wait, signal);
+      const milliseconds = schedule(error, attempts);
+      if (milliseconds === undefined) throw error;
+      await wait(milliseconds, signal);
     }
   }
 }

@@ -34,6 +34,14 @@ export const bucketOf = (collection: Collection): Bucket => inside(collection).s
 export const clusterOf = (collection: Collection): Cluster =>
   inside(collection).cluster as unknown as Cluster;
 
+/** Tells a collection from the others of its cluster. */
+export const pathOf = (collection: Collection): string =>
+  [
+    bucketOf(collection)?.name,
+    inside(collection).scope?.name || '_default',
+    collection.name || '_default',
+  ].join('/');
+
 export const transcoderOf = (collection: Collection): Transcoder =>
   standardized(inside(collection).transcoder ?? STANDARD);
 

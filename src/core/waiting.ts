@@ -48,15 +48,22 @@ export function onAbort(signal: AbortSignal | undefined, listener: () => void): 
   };
 }
 
-/** Resolves after the delay, or as soon as the signal aborts. A test can cut it short by advancing a fake clock. */
-export function pause(milliseconds: number, signal?: AbortSignal): Promise<void> {
+/** Lets somebody else end a `pause`. */
+export interface Alarm {
+  ring?: () => void;
+}
+
+/** Resolves after the delay, or on an abort or the alarm. A test can cut it short by advancing a fake clock. */
+export function pause(milliseconds: number, signal?: AbortSignal, alarm: Alarm = {}): Promise<void> {
   return new Promise((resolve) => {
     if (milliseconds <= 0 || signal?.aborted) return resolve();
     const end = (): void => {
+      alarm.ring = undefined;
       for (const stop of stops) stop();
       resolve();
     };
     const stops = [startTimer(milliseconds, end), startFakeTimer(milliseconds, end), onAbort(signal, end)];
+    alarm.ring = end;
   });
 }
 

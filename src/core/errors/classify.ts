@@ -205,3 +205,7 @@ export const isUnavailableError = (error: unknown): boolean =>
   guardrailOf(error) !== undefined ||
   isClosed(error) ||
   (error instanceof StewardError && isUnavailableError(error.cause));
+
+/** Unavailable, and waiting may mend that. A connection that the app has closed stays closed. */
+export const isOutage = (error: unknown): boolean =>
+  (isUnavailableError(error) || isTemporaryError(error)) && !isClosed(error);

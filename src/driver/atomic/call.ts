@@ -83,14 +83,7 @@ export class Call implements Timed {
       return Promise.resolve(last.outcome).then(() => (this.ended ? undefined : this.apply(input)));
     }
     if (this.plan.atomicRetryTimes !== undefined) this.#startClock();
-    const outcome = this.#context.runInAsyncScope(
-      runTransform,
-      undefined,
-      this.transform,
-      this.owner.key,
-      input,
-      this.plan,
-    );
+    const outcome = this.inContext(() => runTransform(this.transform, this.owner.key, input, this.plan));
     this.#last = { input, outcome: outcome instanceof Promise ? this.#watch(outcome) : outcome };
     return this.#last.outcome;
   }
@@ -105,6 +98,11 @@ export class Call implements Timed {
         resolve(settled);
       });
     });
+  }
+
+  /** Runs the action as a part of this call, for whatever follows the async context, such as a tracer. */
+  inContext<T>(action: () => T): T {
+    return this.#context.runInAsyncScope(action);
   }
 
   /** A round has taken up the transform's outcome. */
@@ -130,7 +128,7 @@ export class Call implements Timed {
     if (atomicRetryTimes === undefined) return;
     if (!this.#running) this.deadline = Infinity;
     if (this.conflicts >= atomicRetryTimes) {
-      this.fail(new ContentionError(this.owner.key, this.conflicts, 'other writers kept winning', cause));
+      this.fail(this.#contention(this.conflicts, 'other writers kept winning'));
     }
   }
 
@@ -140,7 +138,7 @@ export class Call implements Timed {
     const what = this.#running ? 'its transform did not settle' : 'no attempt got through';
     const attempts = Math.max(1, this.conflicts + (this.#running || this.#state.is === 'held' ? 1 : 0));
     const reason = `${what} within ${this.plan.atomicTimeout} ms`;
-    this.#interrupt(new ContentionError(this.owner.key, attempts, reason, this.lastConflict));
+    this.#interrupt(this.#contention(attempts, reason));
   }
 
   succeed(result: unknown): void {
@@ -151,6 +149,10 @@ export class Call implements Timed {
   fail(error: unknown): void {
     this.#end();
     this.#reject(error);
+  }
+
+  #contention(attempts: number, reason: string): ContentionError {
+    return new ContentionError(this.owner.key, attempts, reason, this.lastConflict, this.plan.operation);
   }
 
   #startClock(): void {

@@ -4,6 +4,7 @@ import { writeOptions, type CheckedWrite } from '../../core/input/options';
 import { kvTimeoutOf } from '../../core/sdk-internals';
 import { atomicSettings } from '../config';
 import type { Operations } from '../operations';
+import { plainAccess, type OpenAccess } from './access';
 
 /** One call's checked options. */
 export interface Plan extends ReturnType<typeof atomicSettings> {
@@ -13,6 +14,11 @@ export interface Plan extends ReturnType<typeof atomicSettings> {
   signal?: AbortSignal;
   /** Whether the first read alone can take longer than `atomicTimeout`, so that the deadline needs a timer at once. */
   readMayOutlast: boolean;
+  /** The call's name, for hooks and errors. */
+  operation: string;
+  access: OpenAccess;
+  /** What the call brings along for its access. */
+  own?: unknown;
 }
 
 export function planFor(operations: Operations, given: unknown): Plan {
@@ -41,6 +47,8 @@ export function planFor(operations: Operations, given: unknown): Plan {
     write,
     signal,
     readMayOutlast: longestRead >= settings.atomicTimeout,
+    operation: 'atomic',
+    access: plainAccess,
   });
 }
 
@@ -56,6 +64,7 @@ export function canShare(a: Plan, b: Plan): boolean {
   }
   const [first, second] = [a.atomicRetryInterval, b.atomicRetryInterval];
   return (
+    a.access === b.access &&
     a.atomicLock === b.atomicLock &&
     a.lockTime === b.lockTime &&
     a.timeout === b.timeout &&

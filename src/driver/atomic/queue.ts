@@ -2,7 +2,7 @@ import { checkFunction, checkMilliseconds } from '../../core/input/checks';
 import { isHeldOff } from '../../core/errors/classify';
 import { callHook, type RetryHook } from '../../core/hooks';
 import { backoff } from '../../core/retry';
-import { now, pause } from '../../core/waiting';
+import { now, pause, type Alarm } from '../../core/waiting';
 import type { Operations } from '../operations';
 import { Call, type Owner } from './call';
 import { Deadlines } from './deadlines';
@@ -29,7 +29,7 @@ class KeyQueue implements Owner, Waiting {
   defaultPlan?: Plan;
   readonly #calls = new Set<Call>();
   readonly deadlines = new Deadlines(this.#calls);
-  #pause?: AbortController;
+  readonly #alarm: Alarm = {};
 
   constructor(readonly key: string) {}
 
@@ -41,7 +41,7 @@ class KeyQueue implements Owner, Waiting {
   }
 
   ended(call: Call): void {
-    if (this.#pause && call === this.#head) this.#pause.abort();
+    if (this.#alarm.ring && call === this.#head) this.#alarm.ring();
     this.#calls.delete(call);
     if (this.#calls.size === 0) this.deadlines.stop();
   }
@@ -79,23 +79,21 @@ class KeyQueue implements Owner, Waiting {
     const head = this.#head;
     if (!head?.conflicts) return;
     const interval = head.plan.atomicRetryInterval ?? defaultWait(head, roundTime);
-    this.#pause = new AbortController();
     try {
       const wait = typeof interval === 'number' ? interval : interval(head.conflicts);
       checkMilliseconds('the result of atomicRetryInterval', wait);
       const error = head.lastConflict as Error;
       callHook('onRetry', onRetry, {
-        operation: 'atomic',
+        operation: head.plan.operation,
         key: this.key,
         attempt: head.conflicts,
         wait,
         error,
       });
-      await pause(wait, this.#pause.signal);
+      await pause(wait, undefined, this.#alarm);
     } catch (error) {
       head.fail(error);
     }
-    this.#pause = undefined;
   }
 }
 
@@ -108,15 +106,19 @@ export class Atomic {
   run(givenKey: unknown, givenTransform: unknown, options: unknown): Promise<unknown> {
     const key = this.operations.key(givenKey);
     const transform = checkFunction('transform', givenTransform);
-    let queue = this.#queues.get(key);
-    const plan = (options == null && queue?.defaultPlan) || planFor(this.operations, options);
-    plan.signal?.throwIfAborted();
+    const plan = (options == null && this.#queues.get(key)?.defaultPlan) || planFor(this.operations, options);
+    const answer = this.enqueue(key, transform, plan);
+    if (options == null) (this.#queues.get(key) as KeyQueue).defaultPlan = plan;
+    return answer;
+  }
 
+  enqueue(key: string, transform: (value: unknown) => unknown, plan: Plan): Promise<unknown> {
+    plan.signal?.throwIfAborted();
+    let queue = this.#queues.get(key);
     if (!queue) {
       this.#queues.set(key, (queue = new KeyQueue(key)));
       void queue.serve(this.operations, () => this.#queues.delete(key));
     }
-    if (options == null) queue.defaultPlan = plan;
     return queue.add(transform, plan);
   }
 }

@@ -9,16 +9,16 @@
  * written, and the staged calls go back to the queue for the next round.
  */
 import { isConflict, isHeldOff, isLocked, isTooLarge, withVerdict } from '../../core/errors/classify';
-import { VERBATIM, type Encoded } from '../../core/documents/encoding';
+import type { Encoded } from '../../core/documents/encoding';
 import { mismatch, notFound } from '../../core/errors/legacy-codes';
 import { log } from '../../core/log';
 import { casBefore, digitsOf, isLockedCas } from '../../core/sdk-internals';
 import { now, within } from '../../core/waiting';
-import { missIsFine, type Operations } from '../operations';
-import type { ReadResult, WriteResult } from '../types';
+import type { Operations } from '../operations';
+import type { WriteResult } from '../types';
+import type { Access, Stored } from './access';
 import type { Call } from './call';
-import { commit } from './commit';
-import { lock, unlock } from './locking';
+import { unlock } from './locking';
 import type { Plan } from './plan';
 import type { Outcome } from './transform';
 
@@ -55,7 +55,8 @@ function answer({ call, outcome }: Step, result?: WriteResult): void {
 export class Round {
   /** Calls up to this place in the queue were made before the read was sent, so its result is current for them. */
   readonly #earlyPlace: number;
-  #stored?: ReadResult<Encoded>;
+  readonly #access: Access;
+  #stored?: Stored;
   /** The document after the steps so far. */
   #value?: Encoded;
   /** A call that needs no write. It is answered when the next transform starts, or else after any lock is opened. */
@@ -69,6 +70,7 @@ export class Round {
     private readonly plan: Plan,
   ) {
     this.#earlyPlace = queue.lastPlace;
+    this.#access = plan.access(operations, queue.key, plan);
   }
 
   /**
@@ -77,7 +79,7 @@ export class Round {
    */
   async run(window: number): Promise<boolean> {
     try {
-      this.#stored = await this.#read();
+      this.#stored = await this.#access.read();
     } catch (error) {
       const calls = [...this.queue.front(this.plan, this.#earlyPlace)];
       // A lock may have been taken, but no call's value was written.
@@ -113,29 +115,26 @@ export class Round {
     return this.plan.atomicLock && this.#stored !== undefined;
   }
 
-  #read(): Promise<ReadResult<Encoded> | undefined> {
-    const { operations, plan } = this;
-    const options = { timeout: plan.timeout, parentSpan: plan.write.parentSpan, transcoder: VERBATIM };
-    if (plan.atomicLock) return lock(operations, this.queue.key, plan.lockTime, options);
-    return operations.get<Encoded>(this.queue.key, options).catch(missIsFine);
-  }
-
   async #applyAll(window: number): Promise<void> {
     let closesAt = Infinity;
     for (const call of this.queue.front(this.plan, this.queue.lastPlace)) {
       if (now() >= closesAt) break;
       this.#answerReady();
       const applied = call.apply(this.#value);
-      const outcome = !(applied instanceof Promise)
+      const wanted = !(applied instanceof Promise)
         ? applied
         : await (closesAt === Infinity ? applied : within(closesAt - now(), applied));
       if (call.ended) continue;
       // Two cases are left to the next round: a transform that has overrun the window, and the removal of a
       // document that this round has yet to create, since one write cannot both insert and remove.
-      if (!outcome || (outcome.action === 'remove' && !this.#stored)) break;
+      if (!wanted || (wanted.action === 'remove' && !this.#stored)) break;
 
-      const step = { call, outcome };
       call.hold();
+      const admitted = this.#access.admit
+        ? call.inContext(() => this.#access.admit?.(wanted, call.plan.own))
+        : wanted;
+      const outcome = (admitted instanceof Promise ? await admitted : admitted) as Outcome;
+      const step = { call, outcome };
       // A call that was made during the read may have been given an outdated value, unless we hold the lock.
       const readIsFresh = call.place <= this.#earlyPlace || this.#holdsLock;
       if (readIsFresh && !writes(step) && this.#staged.length === 0) {
@@ -158,7 +157,6 @@ export class Round {
   }
 
   async #write(): Promise<boolean> {
-    const { key } = this.queue;
     const staged = this.#staged;
     const writers = staged.filter(writes);
     const readCas = this.#stored?.cas;
@@ -169,7 +167,7 @@ export class Round {
     let result: WriteResult;
     try {
       const options = { ...this.plan.write, cas: guard ?? (readCas && digitsOf(readCas)) };
-      result = await commit(this.operations, key, this.#value, options, () =>
+      result = await this.#access.write(this.#value, options, () =>
         writers.some(({ call }) => !call.impatient),
       );
     } catch (error) {

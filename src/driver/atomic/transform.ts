@@ -1,7 +1,7 @@
+import type { Transcoder } from 'couchbase';
 import { checkNewValue, hasMethods, oneOf, wrongType } from '../../core/input/checks';
 import { draftOf, type Draft } from '../../core/documents/draft';
 import { checkSize, type Encoded } from '../../core/documents/encoding';
-import type { Plan } from './plan';
 
 /** What a transform can ask for. */
 export const OPERATIONS = Object.freeze({ UPSERT: 'upsert', REMOVE: 'remove', NOOP: 'noop' } as const);
@@ -38,7 +38,7 @@ export function runTransform(
   transform: (value: unknown) => unknown,
   key: string,
   input: Encoded | undefined,
-  plan: Plan,
+  plan: { transcoder: Transcoder; write: { transcoder?: Transcoder } },
 ): Outcome | Promise<Outcome> {
   try {
     const draft = draftOf(key, input, plan.transcoder, plan.write.transcoder ?? plan.transcoder);

@@ -1,0 +1,39 @@
+/** A round is the same for every kind of call. What differs is how it reads and writes its document. */
+import { VERBATIM, type Encoded } from '../../core/documents/encoding';
+import type { CheckedWrite } from '../../core/input/options';
+import { missIsFine, type Operations } from '../operations';
+import type { ReadResult, WriteResult } from '../types';
+import { commit } from './commit';
+import { lock } from './locking';
+import type { Outcome } from './transform';
+
+export type Stored = Pick<ReadResult<Encoded>, 'value' | 'cas'>;
+
+/** One round's way to its document. `Own` is what each of its calls brings along. */
+export interface Access<Own = unknown> {
+  read(): Promise<Stored | undefined>;
+  /** Has the last word on what a call's transform asked for, before the next call builds on it. Never fails. */
+  admit?(outcome: Outcome, own: Own): Outcome | Promise<Outcome>;
+  /** Makes the guarded write, and fails as `commit` does. */
+  write(value: Encoded | undefined, options: CheckedWrite, keepTrying: () => boolean): Promise<WriteResult>;
+}
+
+/** What an access needs of a round's plan. */
+export interface AccessPlan {
+  atomicLock: boolean;
+  lockTime: number;
+  timeout?: number;
+  write: CheckedWrite;
+}
+
+/** Calls share a round only if they have the same one of these. */
+export type OpenAccess = (operations: Operations, key: string, plan: AccessPlan) => Access;
+
+export const plainAccess: OpenAccess = (operations, key, plan) => ({
+  read() {
+    const options = { timeout: plan.timeout, parentSpan: plan.write.parentSpan, transcoder: VERBATIM };
+    if (plan.atomicLock) return lock(operations, key, plan.lockTime, options);
+    return operations.get<Encoded>(key, options).catch(missIsFine);
+  },
+  write: (value, options, keepTrying) => commit(operations, key, value, options, keepTrying),
+});
