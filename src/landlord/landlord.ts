@@ -214,3 +214,9 @@ export class Landlord {
     return new Lease(reservation, values, ttl);
   }
 }
+/** @internal The `ttl` among the options of a constructor. */
+export function landlordTtl(options: Pick<LandlordOptions, 'ttl'>): number {
+  const { ttl = 5000 } = options;
+  warnOfSlips({ ...options });
+  return checkTtl('ttl', ttl);
+}

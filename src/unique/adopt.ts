@@ -3,13 +3,12 @@ import { NotSentError, type CodedError } from '../core/errors/classes';
 import { byKey, checkManyOptions, eachKey } from '../driver/many';
 import type { KeyMap } from '../driver/types';
 import type { Claims, Duplicate } from './claims';
-import type { Schema } from './schema';
-import type { Storage } from './storage';
+import { MaxTtlError } from './max-ttl';
 
 export interface AdoptResult {
   /** How many documents now hold the claims on all their values. */
   adopted: number;
-  /** The keys that do not exist, or have an expiry. */
+  /** The keys that do not exist, or whose `insert` has not finished. */
   misses: string[];
   /** The values that another document holds. Their documents do hold the claims on their other values. */
   duplicates: Duplicate[];
@@ -36,18 +35,15 @@ async function* chunksOf(
   yield [...chunk];
 }
 
-export async function adopt(
-  { storage, schema, claims }: { storage: Storage; schema: Schema; claims: Claims },
-  keys: unknown,
-  options: Options,
-): Promise<AdoptResult> {
+export async function adopt(claims: Claims, keys: unknown, options: Options): Promise<AdoptResult> {
+  const { storage, schema } = claims;
   const { operations } = storage;
-  const { concurrency, signal, onResult } = checkManyOptions(options, storage.concurrency);
+  const { concurrency, signal, onResult } = checkManyOptions(options, storage.settings.concurrency);
   const adoptOne = async (_: unknown, key: string): Promise<Duplicate[] | undefined> => {
-    const version = await storage.persist('get', key, () => storage.readConfirmed(key));
+    const version = await storage.readFinished(key);
     if (!version) return undefined;
-    const values = schema.valuesOf(key, version.stored.decode(storage.transcoder));
-    return [...(await claims.take(key, values, 1)).values()];
+    const values = schema.valuesOf(key, version.value, storage.transcoder);
+    return [...(await claims.take(key, values, undefined, 1)).values()];
   };
 
   const summary: AdoptResult = { adopted: 0, misses: [], duplicates: [], errors: byKey() };
@@ -70,8 +66,8 @@ export async function adopt(
       else summary.adopted++;
     }
     for (const [key, error] of errors) {
-      // The cluster is gone, and every further chunk would only wait for its own timeouts.
-      if (error instanceof NotSentError) throw error;
+      // Every further chunk would fail in the same way.
+      if (error instanceof NotSentError || error instanceof MaxTtlError) throw error;
       summary.errors.set(key, error);
     }
   }

@@ -3,7 +3,7 @@
  *
  * A claim is live only while its owner exists and has the value. Anything else is debris that the next taker may
  * clear, but the owner may be about to get the value, by a write that is still on its way. Two rules make that safe.
- * Whoever is about to give a document a value writes the claim after reading or leasing the document, even if the
+ * Whoever is about to give a document a value writes the claim after learning the document's CAS, even if the
  * claim names it already. And whoever clears a claim notes its CAS first, then reads the owner and rewrites it.
  * The writer then either came before that rewrite and fails on the owner's CAS, or came after the note and has
  * changed the claim's CAS.
@@ -14,6 +14,7 @@ import { mismatch } from '../core/errors/legacy-codes';
 import { log } from '../core/log';
 import { now } from '../core/waiting';
 import { CollisionError } from '../landlord/errors';
+import type { MaxTtlWatch } from './max-ttl';
 import type { Schema, Value, Values } from './schema';
 import { allOf, type Storage, type StoredClaim, type Version } from './storage';
 
@@ -29,19 +30,18 @@ export interface Duplicate {
 }
 
 /** Milliseconds for which a taker waits to see how an owner's unfinished call turns out. */
-const PATIENCE = { update: 25, insert: 100, insertThatStopsFirst: 500 };
+export const PATIENCE = { update: 25, insert: 100, insertThatStopsFirst: 500 };
 
 /** What an owner says about a claim. */
 type Standing =
   | { is: 'missing' }
-  /** Its `insert` has not finished. */
-  | { is: 'leased'; hasValue: boolean }
-  | { is: 'confirmed'; hasValue: boolean; version: Version };
+  | { is: 'unfinished'; hasValue: boolean }
+  | { is: 'finished'; hasValue: boolean; version: Version };
 
 const isLive = (standing: Standing): boolean => standing.is !== 'missing' && standing.hasValue;
 
 /** Makes `Storage.persist` wait and look again. */
-const unsettled = (): Error => mismatch();
+export const unsettled = (): Error => mismatch();
 
 export function collision(duplicates: Duplicate[], takenKeys: string[]): CollisionError {
   return new CollisionError(takenKeys, [...new Set(duplicates.map(({ field }) => field))]);
@@ -49,16 +49,42 @@ export function collision(duplicates: Duplicate[], takenKeys: string[]): Collisi
 
 export class Claims {
   constructor(
-    private readonly storage: Storage,
-    private readonly schema: Schema,
+    readonly storage: Storage,
+    readonly schema: Schema,
+    private readonly maxTtl: MaxTtlWatch,
   ) {}
 
-  /** Takes the claims side by side, and gives the values that others have, by the key of their claims. */
-  take(key: string, values: Values, concurrency?: number): Promise<Map<string, Duplicate>> {
-    return this.#duplicates(key, values, (value) => this.#takeOne(key, value), concurrency);
+  /** The same for a call with other options. */
+  through(storage: Storage): Claims {
+    return new Claims(storage, this.schema, this.maxTtl);
   }
 
-  /** Gives the same, and writes nothing. */
+  /**
+   * Takes the claims side by side, and gives the values that others have, by the key of their claims.
+   * Each claim that it gets is put in `held`, even if another fails.
+   */
+  take(
+    key: string,
+    values: Values,
+    held = new Map<string, StoredClaim>(),
+    concurrency?: number,
+  ): Promise<Map<string, Duplicate>> {
+    const ownerOf = async (value: Value): Promise<string | undefined> => {
+      const outcome = await this.#takeOne(key, value);
+      if (typeof outcome === 'string') return outcome;
+      held.set(outcome.key, outcome);
+      return undefined;
+    };
+    return this.#duplicates(key, values, ownerOf, concurrency);
+  }
+
+  /** Takes them all, or fails with a collision. */
+  async require(key: string, values: Values, held?: Map<string, StoredClaim>): Promise<void> {
+    const duplicates = await this.take(key, values, held);
+    if (duplicates.size) throw collision([...duplicates.values()], [...duplicates.keys()]);
+  }
+
+  /** Gives the values that others have, and writes nothing. */
   check(key: string, values: Values): Promise<Map<string, Duplicate>> {
     return this.#duplicates(key, values, async (value) => {
       const owner = (await this.storage.readClaim(value.claimKey))?.owner;
@@ -85,6 +111,7 @@ export class Claims {
 
   /** Gives up claims after a failure. Another call on the same document may rely on one, so each is judged first. */
   release(key: string, values: Values): Promise<void> {
+    if (this.storage.signal) return this.through(this.storage.regardless).release(key, values);
     return this.#tidy([...values.keys()], async (claimKey) => {
       const claim = await this.storage.readClaim(claimKey);
       if (claim?.owner !== key) return;
@@ -95,13 +122,13 @@ export class Claims {
     });
   }
 
-  /** Gives the other document that has the value, or `undefined` once the claim is ours. */
-  #takeOne(key: string, value: Value): Promise<string | undefined> {
+  /** Gives the other document that has the value, or else our claim. */
+  #takeOne(key: string, value: Value): Promise<string | StoredClaim> {
     const { claimKey } = value;
     let watched: { owner: string; since: number } | undefined;
     return this.storage.persist('claim', claimKey, async () => {
       try {
-        return void (await this.storage.writeClaim(claimKey, key));
+        return await this.maxTtl.writeClaim(this.storage, claimKey, key);
       } catch (error) {
         if (!isTaken(error)) throw error;
       }
@@ -116,25 +143,22 @@ export class Claims {
         if (isLive(standing)) return claim.owner;
         await this.#fence(claim.owner, standing);
       }
-      await this.storage.writeClaim(claimKey, key, claim.cas);
-      return undefined;
+      return this.maxTtl.writeClaim(this.storage, claimKey, key, claim.cas);
     });
   }
 
-  async #standing(owner: string, { field, claimKey }: Value): Promise<Standing> {
+  async #standing(owner: string, value: Value): Promise<Standing> {
     const version = await this.storage.readDocument(this.storage.operations.key(owner));
     if (!version) return { is: 'missing' };
-    const document = version.stored.decode(this.storage.transcoder);
-    const hasValue = this.schema.valuesOf(owner, document, [field]).has(claimKey);
-    return version.isConfirmed ? { is: 'confirmed', hasValue, version } : { is: 'leased', hasValue };
+    const hasValue = this.schema.mayHave(owner, version.value, this.storage.transcoder, value);
+    return version.isFinished ? { is: 'finished', hasValue, version } : { is: 'unfinished', hasValue };
   }
 
   /** Makes sure that no write which is on its way can give the owner the value. */
   async #fence(owner: string, standing: Standing): Promise<void> {
-    // A leased document can only be confirmed as it is, and a rewrite would cost it its lease.
+    // An unfinished document can only be confirmed as it is.
     if (standing.is === 'missing') await this.storage.requireMissing(owner);
-    if (standing.is === 'confirmed')
-      await this.storage.writeDocument(owner, standing.version, standing.version.stored);
+    if (standing.is === 'finished') await this.storage.fence(owner, standing.version);
   }
 
   async #duplicates(
@@ -171,8 +195,8 @@ export class Claims {
  * would fail us for a rival that is about to fail too. Of two inserts that wait for each other, one must stop first.
  */
 function patienceWith(standing: Standing, outranksOwner: boolean): number {
-  if (standing.is === 'confirmed' && !standing.hasValue) return PATIENCE.update;
-  if (standing.is === 'leased' && standing.hasValue)
+  if (standing.is === 'finished' && !standing.hasValue) return PATIENCE.update;
+  if (standing.is === 'unfinished' && standing.hasValue)
     return outranksOwner ? PATIENCE.insertThatStopsFirst : PATIENCE.insert;
   return 0;
 }

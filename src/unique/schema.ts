@@ -1,9 +1,13 @@
 /** Which values of a document are unique, and the key of the claim on each. Those keys are a stored format. */
+import type { Transcoder } from 'couchbase';
 import { createHash } from 'node:crypto';
+import type { Encoded } from '../core/documents/encoding';
+import { formatOf, STANDARD } from '../core/documents/transcoder';
 import {
   asInputError,
   checkFunction,
   checkString,
+  isBuffer,
   isRecord,
   optional,
   outOfRange,
@@ -74,25 +78,48 @@ export class Schema {
     return { field, value, claimKey: `${this.prefix}${field}#${hash}` };
   }
 
-  valuesOf(key: string, document: unknown, fields = this.fields): Values {
-    const values = fields.flatMap((field) => {
+  /** The values of a document in its stored form, since that is what every process judges the claims by. */
+  valuesOf(key: string, stored: Encoded, transcoder: Transcoder, fields = this.fields): Values {
+    const document = stored.decode(transcoder);
+    // The SDK gives JSON that does not parse as a buffer, in which a field's function would find nothing.
+    if (transcoder === STANDARD && isBuffer(document) && formatOf(stored.flags) === 'json')
+      throw asInputError(new TypeError(`the document ${JSON.stringify(key)} is not valid JSON`));
+    const values: Values = new Map();
+    for (const field of fields) {
       const own = this.#fields.get(field) as (document: unknown) => unknown;
       const given = callOwn(`on ${JSON.stringify(key)}, the function of the field "${field}"`, own, document);
-      return [given].flat().flatMap((each) => (each == null ? [] : this.value(field, each)));
-    });
-    return new Map(values.map((value) => [value.claimKey, value]));
+      for (const each of Array.isArray(given) ? given : [given]) {
+        const value = each == null ? undefined : this.value(field, each);
+        if (value) values.set(value.claimKey, value);
+      }
+    }
+    return values;
+  }
+
+  /** Whether the document has the value. One that cannot be read keeps whatever it has a claim on. */
+  mayHave(key: string, stored: Encoded, transcoder: Transcoder, { field, claimKey }: Value): boolean {
+    try {
+      const values = this.valuesOf(key, stored, transcoder, [field]);
+      if (values.has(claimKey)) return true;
+      // Bytes or text are what is left of JSON that does not parse, unless the index is made for them.
+      const document = stored.decode(transcoder);
+      if (typeof document !== 'string' && !isBuffer(document)) return false;
+      return values.size === 0 || (transcoder === STANDARD && formatOf(stored.flags) === 'unmarked');
+    } catch {
+      return true;
+    }
   }
 
   /** Leaves out the fields that fail, so that a malformed document can still be repaired or removed. */
-  readableValuesOf(key: string, document: unknown): Values {
-    return new Map(
-      this.fields.flatMap((field) => {
-        try {
-          return [...this.valuesOf(key, document, [field])];
-        } catch {
-          return [];
-        }
-      }),
-    );
+  readableValuesOf(key: string, stored: Encoded, transcoder: Transcoder, fields = this.fields): Values {
+    try {
+      return this.valuesOf(key, stored, transcoder, fields);
+    } catch {
+      const each = fields.length > 1 ? fields : [];
+      return new Map(each.flatMap((field) => [...this.readableValuesOf(key, stored, transcoder, [field])]));
+    }
   }
 }
+
+export const without = (values: Values, others: { has(claimKey: string): boolean }): Values =>
+  new Map([...values].filter(([claimKey]) => !others.has(claimKey)));

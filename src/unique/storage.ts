@@ -1,6 +1,6 @@
-/** The requests that an index makes, on documents and on claims. */
+/** The requests that an index makes, on documents and on claims, with the options of one call. */
 import type { Transcoder } from 'couchbase';
-import { isConflict, isSilence, isTransient, withVerdict } from '../core/errors/classify';
+import { isConflict, isSilence, isTransient, mayHaveApplied, withVerdict } from '../core/errors/classify';
 import { encode, VERBATIM, type Encoded } from '../core/documents/encoding';
 import { ContentionError, StewardError } from '../core/errors/classes';
 import { Failure, fanOut } from '../core/fan-out';
@@ -12,14 +12,17 @@ import { STANDARD } from '../core/documents/transcoder';
 import { countdown } from '../core/waiting';
 import { commit } from '../driver/atomic/commit';
 import { missIsFine, type Operations } from '../driver/operations';
-import type { WriteResult } from '../driver/types';
+import type { ReadResult, WriteResult } from '../driver/types';
+import { StoreError } from '../landlord/errors';
+import { isFinished } from './expiry';
 
 /** One version of an indexed document. */
 export interface Version {
-  stored: Encoded;
+  value: Encoded;
   cas: Cas;
-  /** A document that still has an expiry belongs to an `insert` that has not finished, and may never. */
-  isConfirmed: boolean;
+  expires: boolean;
+  /** An unfinished document belongs to an `insert` that has not ended, and may never. */
+  isFinished: boolean;
 }
 
 export interface StoredClaim {
@@ -28,36 +31,75 @@ export interface StoredClaim {
   cas: string;
 }
 
+/** What all the calls of one index share. */
+export interface Settings {
+  operations: Operations;
+  /** The options of each write, without an expiry. */
+  write: CheckedWrite;
+  concurrency: number;
+  ttl: number;
+}
+
 const TRANSIENT_ATTEMPTS = 5;
 const SILENCES = 2;
 
+export function transientSchedule(): Schedule {
+  let [transients, silences] = [0, 0];
+  return (error) => {
+    if (isSilence(error)) silences++;
+    const isWorthIt = isTransient(error) && ++transients < TRANSIENT_ATTEMPTS && silences < SILENCES;
+    return isWorthIt ? backoff(transients, 5, 100) : undefined;
+  };
+}
+
 export class Storage {
+  readonly operations: Operations;
+  readonly write: CheckedWrite;
+
   constructor(
-    readonly operations: Operations,
-    private readonly write: CheckedWrite,
-    readonly concurrency: number,
-  ) {}
+    readonly settings: Settings,
+    write = settings.write,
+    readonly signal?: AbortSignal,
+  ) {
+    this.operations = settings.operations.until(signal);
+    this.write = { ...write, cas: undefined, expiry: undefined, preserveExpiry: undefined };
+  }
 
   get transcoder(): Transcoder {
     return this.write.transcoder ?? this.operations.transcoder;
   }
 
   async readDocument(key: string): Promise<Version | undefined> {
+    const found = await this.readWithExpiry(key);
+    if (!found) return undefined;
+    const { value, cas, expiryTime = 0 } = found;
+    // A lock hides when it was written.
+    if (expiryTime && isLockedCas(cas)) throw mismatch();
+    return {
+      value,
+      cas,
+      expires: expiryTime > 0,
+      isFinished: isFinished(expiryTime, cas, this.settings.ttl),
+    };
+  }
+
+  /** The document as the index's callers see it. */
+  async readFinished(key: string): Promise<Version | undefined> {
+    const version = await this.persist('get', key, () => this.readDocument(key));
+    return version?.isFinished ? version : undefined;
+  }
+
+  readWithExpiry(key: string): Promise<ReadResult<Encoded> | undefined> {
     const options = { ...this.write, withExpiry: true, transcoder: VERBATIM };
-    const found = await this.operations.get<Encoded>(key, options).catch(missIsFine);
-    return found && { stored: found.value, cas: found.cas, isConfirmed: found.expiryTime === 0 };
+    return this.operations.get<Encoded>(key, options).catch(missIsFine);
   }
 
-  async readConfirmed(key: string): Promise<Version | undefined> {
-    const version = await this.readDocument(key);
-    return version?.isConfirmed ? version : undefined;
-  }
-
-  /** Replaces this version, or removes it. Any error but `AmbiguousWriteError` means that nothing was written. */
-  async writeDocument(key: string, { cas }: Version, value: Encoded | undefined): Promise<WriteResult> {
+  /** Writes this version again as it is, so that every write which is guarded by it fails. */
+  async fence(key: string, { value, cas, expires }: Version): Promise<WriteResult> {
     if (isLockedCas(cas)) throw mismatch();
     const patience = countdown(this.operations.config.atomicTimeout);
-    return commit(this.operations, key, value, { ...this.write, cas: digitsOf(cas) }, () => patience() > 0);
+    const options = { ...this.write, cas: digitsOf(cas), preserveExpiry: expires };
+    return commit(this.operations, key, value, options, () => patience() > 0);
   }
 
   requireMissing(key: string): Promise<void> {
@@ -75,9 +117,13 @@ export class Storage {
   }
 
   /** Inserts the claim, or with `cas` replaces it. */
-  async writeClaim(key: string, owner: string, cas?: string): Promise<void> {
+  async writeClaim(key: string, owner: string, cas?: string): Promise<StoredClaim> {
     const body = encode({ owner }, STANDARD);
-    await this.operations.store(cas ? 'replace' : 'insert', key, body, { ...this.write, cas });
+    const written = await this.operations.store(cas ? 'replace' : 'insert', key, body, {
+      ...this.write,
+      cas,
+    });
+    return { key, owner, cas: digitsOf(written.cas) };
   }
 
   /** A claim that has been written since it was read is somebody's again, and stays. */
@@ -87,19 +133,26 @@ export class Storage {
     });
   }
 
+  /** The same without the signal, for cleaning up after a call that was aborted. */
+  get regardless(): Storage {
+    return this.signal ? new Storage(this.settings, this.write) : this;
+  }
+
   /** Runs `work` for each key side by side. */
   each<T>(
     keys: string[],
     work: (key: string) => Promise<T>,
-    concurrency = this.concurrency,
+    concurrency = this.settings.concurrency,
   ): Promise<(T | Failure)[]> {
-    return fanOut(keys, work, { concurrency, probe: (key, timeout) => this.operations.probe(key, timeout) });
+    const { operations } = this.settings;
+    return fanOut(keys, work, { concurrency, probe: (key, timeout) => operations.probe(key, timeout) });
   }
 
   /** The waits after conflicts, from now until the driver's `atomicTimeout`. */
   conflictSchedule(operation: string, key: string): Schedule {
     const patience = countdown(this.operations.config.atomicTimeout);
     return (error, attempts) => {
+      if (!isConflict(error)) return undefined;
       if (patience() > 0) return backoff(attempts, 2, 100);
       throw new ContentionError(key, attempts, 'other writers kept winning', error, operation);
     };
@@ -110,19 +163,20 @@ export class Storage {
    * transient error. Such a step changes nothing that the caller can see, and its errors say so.
    */
   async persist<T>(operation: string, key: string, step: () => Promise<T>): Promise<T> {
-    const afterConflict = this.conflictSchedule(operation, key);
-    let [transients, silences] = [0, 0];
-    const schedule = (error: unknown, attempts: number): number | undefined => {
-      if (isConflict(error)) return afterConflict(error, attempts);
-      if (isSilence(error)) silences++;
-      const isWorthIt = isTransient(error) && ++transients < TRANSIENT_ATTEMPTS && silences < SILENCES;
-      return isWorthIt ? backoff(transients, 5, 100) : undefined;
-    };
+    const [afterConflict, afterTransient] = [this.conflictSchedule(operation, key), transientSchedule()];
+    const schedule: Schedule = (error, attempts) =>
+      afterConflict(error, attempts) ?? afterTransient(error, attempts);
     try {
       return await this.operations.retry(operation, key, step, schedule);
     } catch (error) {
-      throw withVerdict(error, 'not applied');
+      if (this.isAbort(error)) throw error;
+      // A doubt about a claim or another document is none about the caller's own.
+      throw withVerdict(mayHaveApplied(error) ? new StoreError(error) : error, 'not applied');
     }
+  }
+
+  isAbort(error: unknown): boolean {
+    return this.signal?.aborted === true && error === this.signal.reason;
   }
 }
 

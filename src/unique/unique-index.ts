@@ -2,23 +2,46 @@
  * Documents whose fields are unique. Each unique value has a claim: a small document, under a key made from the
  * value, that names its owner.
  *
- * The invariant is that a confirmed document holds the claim on each of its values. Only one document can be named
+ * The invariant is that a finished document holds the claim on each of its values. Only one document can be named
  * by a claim, so no two have the same value. A document takes a claim before it gets the value, and frees it after
  * it has lost it. A crash can therefore leave a claim too many but never one too few, and a claim counts only
- * while its owner has the value. `writes.ts` has the order of the steps, and `claims.ts` how a claim changes hands.
+ * while its owner has the value. `insert.ts` and `changes.ts` have the order of the steps, and `claims.ts` how a claim
+ * changes hands.
  */
 import { bridge, type Callback, type Trailing } from '../core/bridge';
-import { checkFunction, checkOptions, oneOf, outOfRange, wrongType } from '../core/input/checks';
+import {
+  checkFunction,
+  checkOptions,
+  checkSignal,
+  isBuffer,
+  oneOf,
+  optional,
+  outOfRange,
+  wrongType,
+} from '../core/input/checks';
+import { refuseGuard, writeOptions } from '../core/input/options';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import type { Target } from '../driver/target';
-import type { Key, Keys, ManyOptions, ReadResult, StoredResult, WriteResult } from '../driver/types';
+import type {
+  InsertOptions,
+  Key,
+  Keys,
+  ManyOptions,
+  ReadResult,
+  RequestOptions,
+  StoredResult,
+  WriteResult,
+} from '../driver/types';
 import { CouchbaseStore, type StoreSettings } from '../landlord/couchbase/store';
-import { Landlord } from '../landlord/landlord';
+import { landlordTtl } from '../landlord/landlord';
 import { adopt, type AdoptResult } from './adopt';
+import { Changes } from './changes';
 import { Claims } from './claims';
+import { checkLongEnough } from './expiry';
+import { Insert } from './insert';
+import { MaxTtlWatch } from './max-ttl';
 import { Schema } from './schema';
 import { Storage } from './storage';
-import { Writes } from './writes';
 
 /** A number is taken as its text. Each item of an array is unique by itself. `null` and `undefined` are no value. */
 export type FieldValue = string | number | null | undefined | readonly (string | number | null | undefined)[];
@@ -32,9 +55,12 @@ export interface UniqueIndexOptions<T> extends Omit<StoreSettings, 'confirmBy' |
   fields: Record<string, (document: T) => FieldValue>;
   /** Values that give the same text are the same value. Default: as it is. */
   normalize?: ((value: string, field: string) => string) | undefined;
-  /** Milliseconds that an `insert` may take, and for which a crashed one blocks its key and values. Default: 5,000. */
+  /** Milliseconds for which a crashed `insert` blocks its key and values. The same in every process. Default: 5,000. */
   ttl?: number | undefined;
 }
+
+type CallOptions = Omit<RequestOptions, 'transcoder'> & Pick<ManyOptions, 'signal'>;
+type WritingOptions = CallOptions & Pick<InsertOptions, 'expiry'>;
 
 /** Keeps fields of documents unique through insert, update and remove, whenever a process dies. */
 export class UniqueIndex<T = unknown> {
@@ -42,91 +68,122 @@ export class UniqueIndex<T = unknown> {
     seeThroughProxies(this);
   }
 
-  readonly #parts: { storage: Storage; schema: Schema; claims: Claims };
-  readonly #writes: Writes;
+  readonly #claims: Claims;
+  readonly #changes: Changes;
 
   constructor(options: UniqueIndexOptions<T>) {
     if (typeof options !== 'object' || !options)
       throw wrongType('options', 'an object with a store, a name and fields', options);
     const schema = new Schema(options.name, options.fields, options.normalize);
-    if (options.ttl === 0)
-      throw outOfRange('ttl', 'above 0, since its expiry marks a document as unfinished', 0);
-    // Two inserts can write equal bytes to one key, so those prove nothing here.
-    const store = new CouchbaseStore({
-      ...options,
-      bucket: options.store,
-      confirmBy: 'replace',
-      uniqueValues: false,
-    });
-    const storage = new Storage(store.operations, store.settings, store.settings.concurrency);
-    const claims = new Claims(storage, schema);
-    this.#parts = { storage, schema, claims };
-    this.#writes = new Writes(
-      storage,
+    const ttl = landlordTtl(options);
+    if (ttl === 0) throw outOfRange('ttl', 'above 0, since its expiry marks a document as unfinished', 0);
+    const { operations, settings } = new CouchbaseStore({ ...options, bucket: options.store });
+    const { concurrency, ...write } = settings;
+    this.#claims = new Claims(
+      new Storage({ operations, write, concurrency, ttl }),
       schema,
-      claims,
-      new Landlord({ ...options, store, onRetry: undefined }),
+      new MaxTtlWatch(),
     );
+    this.#changes = new Changes(this.#claims);
     anchor(this);
   }
 
   /** Creates a document. If its key or a value is taken, it fails with a `CollisionError` that lists the `fields`. */
-  insert(key: Key, value: T): Promise<StoredResult<T>>;
-  insert(key: Key, value: T, callback: Callback<StoredResult<T>>): void;
+  insert(key: Key, value: T, options?: WritingOptions): Promise<StoredResult<T>>;
+  insert(key: Key, value: T, ...rest: Trailing<WritingOptions, Callback<StoredResult<T>>>): void;
   insert(...args: unknown[]): unknown {
-    return bridge(args, (key, value) => this.#writes.insert(this.#key(key), value));
+    return bridge(args, (key, value, options) => {
+      const { claims, expiry } = this.#call(options);
+      return new Insert(claims, this.#key(key), value, expiry).run();
+    });
   }
 
   /** Stores what `change` makes of a document. It may run again. A missing document fails with code 13. */
-  update(key: Key, change: (value: T) => T | PromiseLike<T>): Promise<StoredResult<T>>;
-  update(key: Key, change: (value: T) => T | PromiseLike<T>, callback: Callback<StoredResult<T>>): void;
+  update(
+    key: Key,
+    change: (value: T) => T | PromiseLike<T>,
+    options?: WritingOptions,
+  ): Promise<StoredResult<T>>;
+  update(
+    key: Key,
+    change: (value: T) => T | PromiseLike<T>,
+    ...rest: Trailing<WritingOptions, Callback<StoredResult<T>>>
+  ): void;
   update(...args: unknown[]): unknown {
-    return bridge(
-      args,
-      (key, change) => this.#writes.update(this.#key(key), checkFunction('change', change)),
-      {
-        ownFunction: 1,
-      },
-    );
+    const run = (key: unknown, change: unknown, options: unknown): Promise<unknown> => {
+      const { claims, expiry } = this.#call(options);
+      return this.#changes.update(claims, this.#key(key), checkFunction('change', change), expiry);
+    };
+    return bridge(args, run, { ownFunction: 1 });
   }
 
   /** Removes a document and frees its values. A missing one gives `undefined`. */
-  remove(key: Key): Promise<WriteResult | undefined>;
-  remove(key: Key, callback: Callback<WriteResult | undefined>): void;
+  remove(key: Key, options?: CallOptions): Promise<WriteResult | undefined>;
+  remove(key: Key, ...rest: Trailing<CallOptions, Callback<WriteResult | undefined>>): void;
   remove(...args: unknown[]): unknown {
-    return bridge(args, (key) => this.#writes.remove(this.#key(key)));
+    return bridge(args, (key, options) => this.#changes.remove(this.#call(options).claims, this.#key(key)));
   }
 
   /** The document that has this value, or `undefined`. */
-  findBy(field: string, value: string | number): Promise<ReadResult<T> | undefined>;
-  findBy(field: string, value: string | number, callback: Callback<ReadResult<T> | undefined>): void;
+  findBy(field: string, value: string | number, options?: CallOptions): Promise<ReadResult<T> | undefined>;
+  findBy(
+    field: string,
+    value: string | number,
+    ...rest: Trailing<CallOptions, Callback<ReadResult<T> | undefined>>
+  ): void;
   findBy(...args: unknown[]): unknown {
-    return bridge(args, (field, value) => this.#findBy(field, value));
+    return bridge(args, (field, value, options) => this.#findBy(this.#call(options).claims, field, value));
   }
 
   /** Takes the claims for documents that were written without the index. It can be run again. */
-  adopt(keys: Keys | AsyncIterable<Key>, options?: ManyOptions): Promise<AdoptResult>;
-  adopt(keys: Keys | AsyncIterable<Key>, ...rest: Trailing<ManyOptions, Callback<AdoptResult>>): void;
+  adopt(keys: Keys | AsyncIterable<Key>, options?: ManyOptions & CallOptions): Promise<AdoptResult>;
+  adopt(
+    keys: Keys | AsyncIterable<Key>,
+    ...rest: Trailing<ManyOptions & CallOptions, Callback<AdoptResult>>
+  ): void;
   adopt(...args: unknown[]): unknown {
-    return bridge(args, (keys, options) => adopt(this.#parts, keys, checkOptions(options)));
+    return bridge(args, (keys, options) => adopt(this.#call(options).claims, keys, checkOptions(options)));
   }
 
-  async #findBy(givenField: unknown, given: unknown): Promise<ReadResult | undefined> {
-    const { storage, schema } = this.#parts;
+  /** Checks the options of one call, and gives the claims as it reaches them. */
+  #call(given: unknown): { claims: Claims; expiry?: number } {
+    if (given == null) return { claims: this.#claims };
+    const { settings } = this.#claims.storage;
+    const options = checkOptions(given);
+    const write = writeOptions(options, settings.write);
+    refuseGuard(write.cas, 'a call of a UniqueIndex');
+    checkLongEnough(write.expiry, settings.ttl);
+    // Every process must read the documents alike, so a call has no say in that.
+    write.transcoder = settings.write.transcoder;
+    write.parentSpan ??= settings.write.parentSpan;
+    const signal = optional('signal', options.signal, checkSignal);
+    return { claims: this.#claims.through(new Storage(settings, write, signal)), expiry: write.expiry };
+  }
+
+  async #findBy(
+    { storage, schema }: Claims,
+    givenField: unknown,
+    given: unknown,
+  ): Promise<ReadResult | undefined> {
     const field = oneOf(...schema.fields)('field', givenField);
     if (given == null) return undefined;
     const { claimKey } = schema.value(field, given);
-    const key = (await storage.readClaim(claimKey))?.owner;
-    const version = key === undefined ? undefined : await storage.readConfirmed(storage.operations.key(key));
+    const key = (await storage.persist('get', claimKey, () => storage.readClaim(claimKey)))?.owner;
+    const version = key === undefined ? undefined : await storage.readFinished(storage.operations.key(key));
     if (key === undefined || !version) return undefined;
-    const value = version.stored.decode(storage.transcoder);
-    return schema.valuesOf(key, value, [field]).has(claimKey)
-      ? { key, value, content: value, cas: version.cas }
-      : undefined;
+    const value = version.value.decode(storage.transcoder);
+    // A document that does not parse cannot be the answer, though it keeps its values.
+    const values = schema[isBuffer(value) ? 'readableValuesOf' : 'valuesOf'](
+      key,
+      version.value,
+      storage.transcoder,
+      [field],
+    );
+    return values.has(claimKey) ? { key, value, content: value, cas: version.cas } : undefined;
   }
 
   #key(given: unknown): string {
-    const { storage, schema } = this.#parts;
+    const { storage, schema } = this.#claims;
     const key = storage.operations.key(given);
     if (key.startsWith(schema.prefix))
       throw outOfRange('key', `outside the index's own "${schema.prefix}"`, key);

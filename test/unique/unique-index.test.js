@@ -183,10 +183,10 @@ test('concurrent updates of one document lose nothing, and keep its numbers', as
   );
 });
 
-test('a document with an expiry counts as missing', async () => {
+test('a document whose expiry is as short as an insert’s counts as missing', async () => {
   const [users, key] = [index(), db.key()];
   await users.insert(key, { email: 'x' });
-  await db.collection.touch(key, 600);
+  await db.collection.touch(key, 14);
   await assert.rejects(users.update(key, assert.fail), { code: 13 });
   assert.deepEqual(
     [await users.findBy('email', 'x'), await users.remove(key), (await users.adopt([key])).misses],

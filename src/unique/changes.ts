@@ -1,0 +1,166 @@
+/**
+ * Updates and removes of an indexed document. They are calls of `atomic`, whose rounds reach the document this way:
+ * each change takes the claims on its new values before the next one builds on it, and once the round's write has
+ * landed, the claims on the values that are gone are freed.
+ */
+import { VERBATIM, type Encoded } from '../core/documents/encoding';
+import { AmbiguousWriteError } from '../core/errors/classes';
+import { notFound } from '../core/errors/legacy-codes';
+import type { CheckedWrite } from '../core/input/options';
+import type { Access, OpenAccess } from '../driver/atomic/access';
+import { commit } from '../driver/atomic/commit';
+import { planFor } from '../driver/atomic/plan';
+import { Atomic } from '../driver/atomic/queue';
+import { storing, type Outcome } from '../driver/atomic/transform';
+import type { WriteResult } from '../driver/types';
+import type { Claims } from './claims';
+import { without, type Values } from './schema';
+import { Storage, type StoredClaim, type Version } from './storage';
+
+/** What one call brings to each round that it takes part in. */
+interface Change {
+  /** With the call's own options and signal. */
+  claims: Claims;
+  /** What any of its attempts has set out to claim, and no write has dealt with yet. */
+  loose: Values;
+}
+
+class IndexedAccess implements Access<Change> {
+  #version?: Version;
+  /** The values of the stored document, and those after the changes so far. */
+  #before: Values = new Map();
+  #after: Values = new Map();
+  /** The claims that this round has written, and the stored document's that it has read in order to free them. */
+  readonly #taken = new Map<string, StoredClaim>();
+  readonly #dropped = new Map<string, StoredClaim | undefined>();
+  readonly #claimants: Change[] = [];
+
+  constructor(
+    private readonly claims: Claims,
+    private readonly key: string,
+  ) {}
+
+  async read(): Promise<Version | undefined> {
+    const { storage, schema } = this.claims;
+    this.#version = await storage.readFinished(this.key);
+    if (this.#version)
+      this.#before = schema.readableValuesOf(this.key, this.#version.value, storage.transcoder);
+    return this.#version;
+  }
+
+  admit(outcome: Outcome, change: Change): Outcome | Promise<Outcome> {
+    if (outcome.action !== 'upsert' && outcome.action !== 'remove') return outcome;
+    const { storage, schema } = change.claims;
+    const fail = (error: unknown): Outcome => ({ action: 'fail', error });
+    let values: Values = new Map();
+    try {
+      if (outcome.action === 'upsert')
+        values = schema.valuesOf(this.key, outcome.encoded, storage.transcoder);
+    } catch (error) {
+      return fail(error);
+    }
+    const accept = (): Outcome => {
+      if (storage.signal?.aborted) return fail(storage.signal.reason);
+      this.#after = values;
+      return outcome;
+    };
+    // A document that expires may have been taken for gone by another clock, so its old claims prove nothing.
+    const gained = without(this.#version?.expires ? values : without(values, this.#before), this.#taken);
+    const dropped = without(without(this.#before, values), this.#dropped);
+    return gained.size || dropped.size ? this.#prepare(change, gained, dropped).then(accept, fail) : accept();
+  }
+
+  async #prepare(change: Change, gained: Values, dropped: Values): Promise<void> {
+    this.#claimants.push(change);
+    for (const [claimKey, value] of gained) change.loose.set(claimKey, value);
+    for (const claimKey of dropped.keys()) this.#dropped.set(claimKey, undefined);
+    const reading = this.claims.held(this.key, without(dropped, this.#taken));
+    await change.claims.require(this.key, gained, this.#taken).finally(async () => {
+      for (const claim of await reading) this.#dropped.set(claim.key, claim);
+    });
+  }
+
+  async write(
+    value: Encoded | undefined,
+    options: CheckedWrite,
+    keepTrying: () => boolean,
+  ): Promise<WriteResult> {
+    // Only where there is one to keep, since servers before 7 refuse the option.
+    const preserveExpiry = options.preserveExpiry && this.#version?.expires;
+    const result = await commit(
+      this.claims.storage.operations,
+      this.key,
+      value,
+      { ...options, preserveExpiry },
+      keepTrying,
+    );
+    const known = [...new Map([...this.#dropped, ...this.#taken]).values()];
+    const stale = known.flatMap((claim) => (claim && !this.#after.has(claim.key) ? claim : []));
+    if (stale.length) await this.claims.free(stale);
+    for (const { loose } of this.#claimants)
+      for (const claimKey of this.#taken.keys()) loose.delete(claimKey);
+    return result;
+  }
+}
+
+export class Changes {
+  readonly #atomic: Atomic;
+  readonly #access: OpenAccess;
+
+  constructor(claims: Claims) {
+    const { settings } = claims.storage;
+    this.#atomic = new Atomic(settings.operations);
+    this.#access = (_, key, { write }) =>
+      new IndexedAccess(claims.through(new Storage(settings, write)), key);
+  }
+
+  update(
+    claims: Claims,
+    key: string,
+    change: (value: unknown) => unknown,
+    expiry: number | undefined,
+  ): Promise<unknown> {
+    const transform = storing((value) => {
+      if (value === undefined) throw notFound();
+      return change(value);
+    });
+    return this.#run('update', claims, key, transform, expiry);
+  }
+
+  remove(claims: Claims, key: string): Promise<unknown> {
+    return this.#run('remove', claims, key, () => ({ action: 'remove' }));
+  }
+
+  async #run(
+    operation: 'update' | 'remove',
+    claims: Claims,
+    key: string,
+    transform: (value: unknown) => unknown,
+    expiry?: number,
+  ): Promise<unknown> {
+    const { settings, write, signal, transcoder } = claims.storage;
+    const own: Change = { claims, loose: new Map() };
+    const plan = Object.assign(planFor(settings.operations, { signal }), {
+      operation,
+      access: this.#access,
+      own,
+      write: { ...write, transcoder, expiry, preserveExpiry: expiry === undefined },
+      // A remove does not look at the document, which may not even parse.
+      transcoder: operation === 'remove' ? VERBATIM : transcoder,
+      // The driver's own settings for `atomic` do not apply, and a lock would keep the index's reads out.
+      atomicLock: false,
+      atomicRetryTimes: undefined,
+      atomicRetryInterval: undefined,
+      readMayOutlast: true,
+    });
+    try {
+      return await this.#atomic.enqueue(key, transform, plan);
+    } catch (error) {
+      // Fencing would settle a write that is in doubt against the caller, though it may still land.
+      if (error instanceof AmbiguousWriteError) own.loose.clear();
+      throw error;
+    } finally {
+      if (own.loose.size) await claims.release(key, own.loose);
+    }
+  }
+}

@@ -1,0 +1,175 @@
+/**
+ * An insert writes its document with a short expiry, takes its claims, and then confirms the document by its CAS.
+ * The document comes first, so that the claims are live from the moment that they are taken.
+ *
+ * Who wrote an unfinished document does not matter, only its bytes. So an insert gets past a lost reply, or a CAS
+ * that an attribute write has moved, by starting again on the version that it finds. If that is the work of a twin,
+ * both confirm one version, and only one of them can succeed.
+ */
+import {
+  isConflict,
+  isMiss,
+  isTaken,
+  isTransient,
+  mayHaveApplied,
+  withVerdict,
+} from '../core/errors/classify';
+import { checkSize, encode, type Encoded } from '../core/documents/encoding';
+import { AmbiguousWriteError, StewardError } from '../core/errors/classes';
+import { backoff } from '../core/retry';
+import { digitsOf } from '../core/sdk-internals';
+import { countdown } from '../core/waiting';
+import type { StoredResult, WriteResult } from '../driver/types';
+import { toSeconds } from '../landlord/couchbase/ownership';
+import { StoreError } from '../landlord/errors';
+import { collision, PATIENCE, unsettled, type Claims } from './claims';
+import type { Values } from './schema';
+import { transientSchedule, type Storage, type Version } from './storage';
+
+export class Insert {
+  readonly #storage: Storage;
+  readonly #encoded: Encoded;
+  readonly #values: Values;
+  /** The CAS of the unfinished document that this call is working on. */
+  #cas?: string;
+  #hasClaimed = false;
+  /** A write of the document whose outcome is still unknown. */
+  #doubt?: { step: 'begin' | 'confirm'; error: unknown };
+
+  constructor(
+    private readonly claims: Claims,
+    private readonly key: string,
+    private readonly value: unknown,
+    private readonly expiry: number | undefined,
+  ) {
+    this.#storage = claims.storage;
+    this.#encoded = encode(value, this.#storage.transcoder);
+    checkSize(this.#encoded.bytes);
+    this.#values = claims.schema.valuesOf(key, this.#encoded, this.#storage.transcoder);
+  }
+
+  async run(): Promise<StoredResult<unknown>> {
+    const { key, value } = this;
+    const attempt = async (): Promise<WriteResult> => {
+      await this.#begin();
+      this.#hasClaimed = true;
+      await this.claims.require(key, this.#values);
+      return this.#confirm();
+    };
+    try {
+      const schedule = this.#storage.conflictSchedule('insert', key);
+      return {
+        ...(await this.#storage.operations.retry('insert', key, attempt, schedule)),
+        value,
+        content: value,
+      };
+    } catch (error) {
+      throw await this.#rollBack(error);
+    }
+  }
+
+  #isOpenToUs(version: Version): boolean {
+    return !version.isFinished && version.value.equals(this.#encoded);
+  }
+
+  /** Writes the unfinished document, or finds it. Fails with a collision if the key is another's. */
+  async #begin(): Promise<void> {
+    const [storage, { key }] = [this.#storage, this];
+    const options = { ...storage.write, expiry: toSeconds(storage.settings.ttl) };
+    const patience = countdown(PATIENCE.insertThatStopsFirst);
+    const step = async (): Promise<string | undefined> => {
+      let refusal: unknown;
+      try {
+        return digitsOf((await storage.operations.store('insert', key, this.#encoded, options)).cas);
+      } catch (error) {
+        if (storage.isAbort(error) || !(isTaken(error) || mayHaveApplied(error))) throw error;
+        if (!isTaken(error)) this.#doubt = { step: 'begin', error };
+        refusal = error;
+      }
+      const version = await storage.readDocument(key);
+      if (!version) throw refusal;
+      if (this.#isOpenToUs(version)) return digitsOf(version.cas);
+      // A rival that is about to fail must not be reported as the owner of the key.
+      if (!version.isFinished && patience() > 0) throw unsettled();
+      return undefined;
+    };
+    this.#cas = await storage.persist('insert', key, step).catch((error: unknown) => {
+      throw this.#asStoreError(error);
+    });
+    this.#doubt = undefined;
+    if (this.#cas) return;
+    const duplicates = await this.claims.check(key, this.#values);
+    throw collision([...duplicates.values()], [key, ...duplicates.keys()]);
+  }
+
+  /** Once sent, it is seen through whatever the signal says, for as long as the document can be there. */
+  async #confirm(): Promise<WriteResult> {
+    const { settings, write, signal } = this.#storage;
+    signal?.throwIfAborted();
+    const [few, timeLeft] = [
+      transientSchedule(),
+      countdown(Math.min(settings.ttl, settings.operations.config.atomicTimeout)),
+    ];
+    const patient = settings.operations.using({
+      after: (error, attempts) =>
+        few(error, attempts) ??
+        (isTransient(error) && timeLeft() > 0 ? backoff(attempts, 5, 100) : undefined),
+    });
+    try {
+      return await patient.store('replace', this.key, this.#encoded, {
+        ...write,
+        expiry: this.expiry,
+        cas: this.#cas,
+      });
+    } catch (error) {
+      if (mayHaveApplied(error)) this.#doubt = { step: 'confirm', error };
+      throw isConflict(error) ? error : this.#asStoreError(error);
+    }
+  }
+
+  #asStoreError(error: unknown): unknown {
+    return this.#storage.isAbort(error) || error instanceof StewardError ? error : new StoreError(error);
+  }
+
+  /** Leaves nothing behind if it can, and gives the error to fail with. */
+  async #rollBack(error: unknown): Promise<unknown> {
+    const { key } = this;
+    // Silence is the likely cause of such a doubt, and asking again would only double the wait.
+    const isInVain = this.#doubt?.step === 'begin' && !this.#storage.isAbort(error);
+    const outcome = (this.#cas || this.#doubt) && !isInVain ? await this.#removeUnfinished() : 'none';
+    // A confirm that went unanswered did not land only if the version that it named could still be removed.
+    if (
+      this.#doubt &&
+      outcome !== 'removed' &&
+      !(this.#doubt.step === 'begin' && outcome === 'removed another')
+    )
+      return new AmbiguousWriteError(key, this.#doubt.error);
+    if (this.#hasClaimed) await this.claims.release(key, this.#values);
+    if (this.#storage.isAbort(error)) return error;
+    if (outcome === 'failed') Object.assign(error as Error, { orphans: [key] });
+    return withVerdict(
+      error instanceof AmbiguousWriteError ? new StoreError(error.cause) : error,
+      'not applied',
+    );
+  }
+
+  /** Removes the version that this call was working on, or another unfinished one with its bytes. */
+  #removeUnfinished(): Promise<'removed' | 'removed another' | 'none' | 'failed'> {
+    const [storage, { key }] = [this.#storage.regardless, this];
+    const remove = (cas: string): Promise<unknown> =>
+      storage.operations.remove(key, { ...storage.write, cas });
+    const step = async (): Promise<'removed' | 'removed another' | 'none'> => {
+      try {
+        if (this.#cas) return await remove(this.#cas).then(() => 'removed' as const);
+      } catch (error) {
+        if (isMiss(error)) return 'none';
+        if (!isConflict(error)) throw error;
+      }
+      const version = await storage.readDocument(key);
+      if (!version || !this.#isOpenToUs(version)) return 'none';
+      await remove(digitsOf(version.cas));
+      return 'removed another';
+    };
+    return storage.persist('remove', key, step).catch(() => 'failed');
+  }
+}
