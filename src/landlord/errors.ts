@@ -1,4 +1,5 @@
 import { StewardError } from '../core/errors/classes';
+import { warn } from '../core/log';
 
 /** What the errors of a failed lease step share. */
 export abstract class LeaseError extends StewardError {
@@ -71,6 +72,12 @@ export class StoreError extends LeaseError {
       cause: internal,
     });
   }
+}
+
+/** @internal For the keys that may remain, where the call's error is not the lease's own. */
+export function warnOfOrphans(orphans: string[]): void {
+  if (orphans.length)
+    warn('STEWARD_ORPHANS', `a lease could not remove ${JSON.stringify(orphans)}`, { orphans });
 }
 
 export const errors = Object.freeze({

@@ -1,4 +1,5 @@
 import type { Bucket } from 'couchbase';
+import { randomUUID } from 'node:crypto';
 import { bridge, type Callback, type Trailing } from '../core/bridge';
 import {
   checkDuration,
@@ -14,23 +15,22 @@ import {
   type Options,
 } from '../core/input/checks';
 import { encode } from '../core/documents/encoding';
-import { callHook } from '../core/hooks';
 import { anchor, seeThroughProxies } from '../core/proxies';
-import { backoff, retry } from '../core/retry';
+import { clusterOf, pathOf } from '../core/sdk-internals';
 import { slipsOf } from '../core/input/slips';
 import { STANDARD } from '../core/documents/transcoder';
-import { countdown } from '../core/waiting';
 import { isSdkTarget, type Target } from '../driver/target';
 import type { Documents, Key, Keys } from '../driver/types';
+import { acquire, type Wish } from './acquire';
 import { CouchbaseStore, type StoreSettings } from './couchbase/store';
-import { CollisionError, errors } from './errors';
+import { errors } from './errors';
 import { checkTtl, Lease } from './lease';
-import { checkLockKeys, holdLock, type LockedWork } from './lock';
+import { checkLockKeys, fenceOf, type LockedWork } from './lock';
 import { Reservation } from './reservation';
 import type { StepOptions, Store } from './store';
 import { adaptStore, type AdaptedStore } from './store-adapter';
 import { supervise, type Supervision, type Work } from './supervise';
-import { LOCK_POLL } from './turns';
+import { turnsAt, type Turns } from './turns';
 
 export interface LandlordOptions extends StoreSettings {
   /** A store. A `Driver`, `Collection` or `Bucket` is wrapped in a `CouchbaseStore` with the settings beside it. */
@@ -42,7 +42,7 @@ export interface LandlordOptions extends StoreSettings {
 export interface LeaseOptions {
   /** Milliseconds for which the keys are reserved. Default: the landlord's. */
   ttl?: number | undefined;
-  /** Milliseconds for which to retry while keys are taken. Default: 0. */
+  /** Milliseconds for which to keep trying while a key is taken or the store is unavailable. Default: 0. */
   wait?: number | undefined;
   /** Gives up, leaving no key reserved, and rejects with the signal's reason. */
   signal?: AbortSignal | undefined;
@@ -61,6 +61,13 @@ const warnOfSlips = slipsOf({
   durabilityLevel: ['durability'],
 });
 
+/** @internal The `ttl` among the options of a constructor. */
+export function landlordTtl(options: Pick<LandlordOptions, 'ttl'>): number {
+  const { ttl = 5000 } = options;
+  warnOfSlips({ ...options });
+  return checkTtl('ttl', ttl);
+}
+
 /** Reserves several keys at once: all of them or none. */
 export class Landlord {
   static {
@@ -76,13 +83,13 @@ export class Landlord {
   readonly ttl: number;
   readonly #store: AdaptedStore;
   readonly #step: StepOptions;
+  readonly #turns: Turns;
 
   constructor(options: LandlordOptions) {
     if (typeof options !== 'object' || !options)
       throw wrongType('options', 'an object with a store', options);
-    warnOfSlips({ ...options });
-    const { store, ttl = 5000 } = options;
-    this.ttl = checkTtl('ttl', ttl);
+    const { store } = options;
+    this.ttl = landlordTtl(options);
     const onRetry = optional('onRetry', options.onRetry, checkFunction);
     this.#step = onRetry ? { onRetry } : {};
     // A driver or an SDK 2 bucket has insert, touch and remove too, with other meanings.
@@ -91,6 +98,10 @@ export class Landlord {
       ? new CouchbaseStore({ ...options, onRetry: undefined, bucket: store as Target })
       : (store as Store);
     this.#store = adaptStore(this.store);
+    const collection = this.store instanceof CouchbaseStore && this.store.operations.collection;
+    this.#turns = collection
+      ? turnsAt(clusterOf(collection) ?? collection, pathOf(collection))
+      : turnsAt(this.store);
     anchor(this);
   }
 
@@ -107,7 +118,7 @@ export class Landlord {
   lease<T = unknown>(docs: Documents<T>, ...rest: Trailing<LeaseOptions, Callback<Lease<T>>>): void;
   lease(...args: unknown[]): unknown {
     const entries = checkEntries('docs', args[0]);
-    return bridge(args, (_docs, options) => this.#acquire(entries, checkOptions(options)));
+    return bridge(args, (_docs, options) => this.#acquire(entries, checkOptions(options), 'lease'));
   }
 
   /** Leases, runs the work while renewing, then confirms. If the work throws, it cancels and rethrows. */
@@ -126,7 +137,7 @@ export class Landlord {
       const work = checkFunction('work', givenWork);
       const options = checkOptions(given);
       const supervision = this.#supervision(options, 60_000);
-      const lease = await this.#acquire(checkEntries('docs', docs), options);
+      const lease = await this.#acquire(checkEntries('docs', docs), options, 'withLease');
       return supervise(lease, work, { ...supervision, ending: 'confirm' });
     };
     return bridge(args, run, { ownFunction: 1 });
@@ -143,45 +154,40 @@ export class Landlord {
     ...rest: Trailing<WithLeaseOptions, Callback<Result>>
   ): void;
   withLock(...args: unknown[]): unknown {
-    const run = (givenKeys: unknown, givenWork: unknown, given: unknown): Promise<unknown> => {
+    const run = async (givenKeys: unknown, givenWork: unknown, given: unknown): Promise<unknown> => {
       const [keys, work, options] = [
         checkLockKeys(givenKeys),
         checkFunction('work', givenWork),
         checkOptions(given),
       ];
       const supervision = this.#supervision(options, Infinity);
-      if (supervision.ttl === 0)
+      if ((options.ttl ?? this.ttl) === 0)
         throw outOfRange('ttl', 'above 0, or a holder that dies would keep the lock for ever', 0);
-      const acquire = (body: object): Promise<Lease> => {
-        // The token is ours and not the user's, so their transcoder has no say in it.
-        const value = this.store instanceof CouchbaseStore ? encode(body, STANDARD) : body;
-        return this.#acquire(
-          keys.map((key) => [key, value]),
-          options,
-          'lock',
-        );
-      };
-      return holdLock(keys, acquire, work, supervision);
+      const body = { token: randomUUID() };
+      // The token is ours and not the user's, so their transcoder has no say in it.
+      const value = this.store instanceof CouchbaseStore ? encode(body, STANDARD) : body;
+      const lease = await this.#acquire(
+        keys.map((key) => [key, value]),
+        options,
+        'withLock',
+      );
+      const fence = fenceOf(lease);
+      return supervise(lease, (_, signal) => work({ signal, fence }), { ...supervision, ending: 'release' });
     };
     return bridge(args, run, { ownFunction: 1 });
   }
 
   #supervision(options: Options, maxDuration: number): Omit<Supervision, 'ending'> {
     return {
-      ttl: optional('ttl', options.ttl, checkTtl) ?? this.ttl,
       maxDuration: optional('maxDuration', options.maxDuration, checkDuration) ?? maxDuration,
       signal: optional('signal', options.signal, checkSignal),
     };
   }
 
-  async #acquire(
-    entries: [unknown, unknown][],
-    options: Options,
-    kind: 'lease' | 'lock' = 'lease',
-  ): Promise<Lease> {
+  async #acquire(entries: [unknown, unknown][], options: Options, call: Wish['call']): Promise<Lease> {
     warnOfSlips(options);
     const ttl = optional('ttl', options.ttl, checkTtl) ?? this.ttl;
-    const patience = countdown(optional('wait', options.wait, checkMilliseconds) ?? 0);
+    const wait = optional('wait', options.wait, checkMilliseconds) ?? 0;
     const signal = optional('signal', options.signal, checkSignal);
     const values = new Map(entries as [string, unknown][]);
     const { ownership } = this.#store;
@@ -189,34 +195,15 @@ export class Landlord {
       [...values].map(([key, value]) => [key, ownership.snapshot?.(key, value) ?? value]),
     );
 
-    const reservation = new Reservation(this.#store, this.#step, kind === 'lock');
-    await retry(
-      () => reservation.take(frozen, ttl),
-      (error, attempt) => {
-        // If the rollback left keys behind, another try would collide with those, and the caller would never hear of them.
-        if (!(error instanceof CollisionError) || error.orphans.length || patience() <= 0) return undefined;
-        const wait = Math.min(backoff(attempt, 8, kind === 'lock' ? LOCK_POLL : 200), patience());
-        callHook('onRetry', this.#step.onRetry, {
-          operation: kind,
-          key: String(error.keys[0]),
-          attempt,
-          wait,
-          error,
-        });
-        return wait;
-      },
+    const reservation = new Reservation(this.#store, this.#step, call === 'withLock');
+    await acquire(reservation, this.#turns, {
+      call,
+      values: frozen,
+      ttl,
+      wait,
       signal,
-    );
-    if (signal?.aborted) {
-      await reservation.release();
-      throw signal.reason;
-    }
+      onRetry: this.#step.onRetry,
+    });
     return new Lease(reservation, values, ttl);
   }
-}
-/** @internal The `ttl` among the options of a constructor. */
-export function landlordTtl(options: Pick<LandlordOptions, 'ttl'>): number {
-  const { ttl = 5000 } = options;
-  warnOfSlips({ ...options });
-  return checkTtl('ttl', ttl);
 }

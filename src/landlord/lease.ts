@@ -2,7 +2,6 @@
 import { bridge, type Callback } from '../core/bridge';
 import { optional, outOfRange, wrongType } from '../core/input/checks';
 import { anchor, seeThroughProxies } from '../core/proxies';
-import { type WriteResult } from '../driver/types';
 import { CancelledError, ConfirmedError, ExpiredError, type LeaseError } from './errors';
 import { Reservation } from './reservation';
 
@@ -122,11 +121,6 @@ export class Lease<T = unknown> {
       if (!this.isConfirmed) lost = await this.#reservation.release();
     });
     return lost;
-  }
-
-  /** @internal */
-  lastWriteOf(key: string): WriteResult | undefined {
-    return this.#reservation.claims.get(key)?.written;
   }
 
   #inTurn(step: () => Promise<void>): Promise<this> {

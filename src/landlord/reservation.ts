@@ -6,6 +6,9 @@ import { CollisionError, ExpiredError, StoreError, type LeaseError } from './err
 import type { Claim, RemoveResult, StepOptions } from './store';
 import type { AdaptedStore } from './store-adapter';
 
+/** Milliseconds by which a key may outlive its TTL, since the server counts in whole seconds. */
+const LATE_EXPIRY = 1000;
+
 /** Gives each key's result, or for all of them one failure when the store's call as a whole fails. */
 async function resultsOf<T extends { err?: unknown }>(
   name: string,
@@ -25,6 +28,10 @@ async function resultsOf<T extends { err?: unknown }>(
 /** The keys that one lease holds in a store. */
 export class Reservation {
   readonly claims = new Map<string, Claim>();
+  /** Is told when the keys have been given up. */
+  onRelease?: () => void;
+  /** The keys that a failed step may have left behind, each with the time until it expires. */
+  readonly #orphans = new Map<string, () => number>();
   /** A key went missing after a write of ours that may have reached it first. */
   #hasLostInDoubt = false;
 
@@ -42,8 +49,13 @@ export class Reservation {
     return least;
   }
 
-  /** Inserts all the keys, or fails and gives them up. */
-  async take(values: Map<string, unknown>, ttl: number): Promise<void> {
+  /** The keys that any failed try to take them may have left behind. */
+  get orphans(): string[] {
+    return [...this.#orphans].flatMap(([key, timeLeft]) => (timeLeft() > 0 ? key : []));
+  }
+
+  /** Inserts all the keys, and renews them if that has left less than `leastTime`. Or it fails and gives them up. */
+  async take(values: Map<string, unknown>, ttl: number, leastTime: number): Promise<void> {
     if (log.enabled) log('lease %j for %d ms', [...values.keys()], ttl);
     const timeLeft = this.#lifetime(ttl);
     const options = { ...this.step, ttl };
@@ -64,17 +76,27 @@ export class Reservation {
       : undefined;
 
     const taken: string[] = [];
-    const stranded: string[] = [];
     let failure: LeaseError | undefined;
     for (const [key, value] of values) {
       const { success, isCollision, etag, err, isUnsure = true } = recovered?.get(key) ?? resultOf(key);
       if (success) this.claims.set(key, claimOn(value, etag));
       else if (isCollision) taken.push(key);
       else failure ??= new StoreError(err ?? new Error(`the insert of ${JSON.stringify(key)} failed`));
-      // An insert with an unknown outcome gave us no version to remove it by. With a TTL it expires; without, it stays.
-      if (!success && !isCollision && isUnsure && ttl === 0) stranded.push(key);
+      // An insert with an unknown outcome gave us no version to remove it by.
+      if (!success && !isCollision && isUnsure)
+        this.#orphans.set(key, this.#lifetime(ttl && ttl + LATE_EXPIRY));
     }
-    if (failure || taken.length) throw await this.rollBack(failure ?? new CollisionError(taken), stranded);
+    const earlier = this.orphans;
+    // A key that this call has left behind is in the way too, but is not the cause.
+    const theirs = taken.filter((key) => !earlier.includes(key));
+    if (taken.length) failure ??= new CollisionError(theirs.length ? theirs : taken);
+    if (leastTime && this.timeLeft() < leastTime) failure ??= await this.renew(ttl);
+    if (!failure) return this.#orphans.clear();
+
+    for (const key of (await this.rollBack(failure)).orphans)
+      this.#orphans.set(key, this.#lifetime(ttl && ttl + LATE_EXPIRY));
+    failure.orphans = [...new Set([...earlier, ...failure.orphans])];
+    throw earlier.length ? withVerdict(failure, 'in doubt') : failure;
   }
 
   /** Gives all keys a new TTL, or none with 0. If that fails, it gives the error to roll back with. */
@@ -88,11 +110,10 @@ export class Reservation {
     const lost: string[] = [];
     const errors: unknown[] = [];
     for (const [key, claim] of this.claims) {
-      const { success, isMissing, etag = claim.etag, written, err, isUnsure = !success } = resultOf(key);
+      const { success, isMissing, etag = claim.etag, err, isUnsure = !success } = resultOf(key);
       this.claims.set(key, {
         ...claim,
         etag,
-        written,
         isUnsure,
         timeLeft: success ? timeLeft : claim.timeLeft,
       });
@@ -115,10 +136,10 @@ export class Reservation {
   }
 
   /** Removes the keys that are still ours, and names those that may remain on the error. */
-  async rollBack(error: LeaseError, stranded: string[] = []): Promise<LeaseError> {
+  async rollBack(error: LeaseError): Promise<LeaseError> {
     const unsure = [...this.claims].flatMap(([key, { isUnsure }]) => (isUnsure ? key : []));
     const { orphans, removed = [] } = await this.#remove();
-    error.orphans = [...stranded, ...orphans];
+    error.orphans = orphans;
     // A confirm whose reply was lost did not land only if the document could still be removed at the old version.
     if (this.#hasLostInDoubt || unsure.some((key) => !removed.includes(key))) withVerdict(error, 'in doubt');
     else if (unsure.length && !orphans.length) withVerdict(error, 'not applied');
@@ -141,6 +162,8 @@ export class Reservation {
       return { orphans: failed.filter(mayRemain), cause: err, removed, lost };
     } catch (cause) {
       return { orphans: [...claims.keys()].filter(mayRemain), cause };
+    } finally {
+      this.onRelease?.();
     }
   }
 

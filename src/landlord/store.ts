@@ -1,6 +1,5 @@
 /** The contract between a `Landlord` and the place where its documents live. */
 import type { RetryHook } from '../core/hooks';
-import type { WriteResult } from '../driver/types';
 
 /** The outcome of one key's insert. */
 export interface InsertResult {
@@ -24,8 +23,6 @@ export interface TouchResult {
   etag?: string | undefined;
   /** Why it failed. A store may leave it out for a missing key. */
   err?: unknown;
-  /** @internal The SDK's own result of the write. */
-  written?: WriteResult;
   /** Whether the lease's document may be at a version other than its etag. Default: `true` on failure. */
   isUnsure?: boolean | undefined;
 }
@@ -66,8 +63,6 @@ export interface Claim {
   isUnsure: boolean;
   /** No other lease ever writes this value, as with a lock's token. */
   isUnique?: boolean | undefined;
-  /** @internal */
-  written?: WriteResult;
   /** Milliseconds for which the key cannot expire, counted from before its write was sent. */
   timeLeft: () => number;
 }

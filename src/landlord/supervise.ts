@@ -1,6 +1,5 @@
-import { warn } from '../core/log';
-import { countdown, onAbort, pause } from '../core/waiting';
-import { ExpiredError, LeaseError } from './errors';
+import { countdown, nextTurn, now, onAbort, pause } from '../core/waiting';
+import { ExpiredError, LeaseError, warnOfOrphans } from './errors';
 import type { Lease } from './lease';
 
 /** What `withLease` runs. `signal` aborts if the lease is lost or the caller's own signal aborts. */
@@ -9,7 +8,6 @@ export type Work<T, Result> = (lease: Lease<T>, signal: AbortSignal) => Result |
 export interface Supervision {
   /** What becomes of the keys when the work returns. */
   ending: 'confirm' | 'release';
-  ttl: number;
   maxDuration: number;
   signal: AbortSignal | undefined;
 }
@@ -22,9 +20,12 @@ const settledByWork = (lease: Lease): boolean => lease.isConfirmed || lease.isCa
 /** Renewing after a third of the time leaves room for a slow or lost request. */
 async function keepRenewing(lease: Lease, maxDuration: number, done: AbortSignal): Promise<void> {
   const allowance = countdown(maxDuration);
-  for (;;) {
-    await pause(Math.max(lease.timeLeft / 3, 1), done);
+  for (let sentAt = now(); ;) {
+    // Counted from when the last renewal was sent, since busy work may have kept its reply waiting.
+    const age = now() - sentAt;
+    await pause((lease.timeLeft + age) / 3 - age, done);
     if (done.aborted || allowance() <= 0) return;
+    sentAt = now();
     await lease.extend();
   }
 }
@@ -32,6 +33,8 @@ async function keepRenewing(lease: Lease, maxDuration: number, done: AbortSignal
 /** Notices the end of the lease when renewals have stopped or hang. */
 async function watchClock(lease: Lease, done: AbortSignal): Promise<void> {
   while (!done.aborted) {
+    // After work that has blocked the thread, timers fire before a renewal's reply is read.
+    if (lease.timeLeft <= 0) await new Promise<void>(nextTurn);
     if (lease.timeLeft <= 0) throw ranOut(lease);
     await pause(lease.timeLeft, done);
   }
@@ -44,7 +47,7 @@ async function giveUp(lease: Lease, ownError?: LeaseError): Promise<string[]> {
   } catch (failure) {
     const { orphans } = failure as LeaseError;
     if (ownError) ownError.orphans = orphans;
-    else warn('STEWARD_ORPHANS', `a lease could not remove ${JSON.stringify(orphans)}`, { orphans });
+    else warnOfOrphans(orphans);
     return [];
   }
 }
@@ -56,10 +59,8 @@ async function giveUp(lease: Lease, ownError?: LeaseError): Promise<string[]> {
 export async function supervise<T, Result>(
   lease: Lease<T>,
   work: Work<T, Result>,
-  { ending, ttl, maxDuration, signal }: Supervision,
+  { ending, maxDuration, signal }: Supervision,
 ): Promise<Result> {
-  // Recovering from a lost reply may have used up most of the time.
-  if (lease.timeLeft < ttl / 2) await lease.extend();
   const lost = new AbortController();
   const done = new AbortController();
   const stopListening = onAbort(signal, () => lost.abort(signal?.reason));

@@ -149,12 +149,14 @@ for (const confirmBy of ['touch', 'replace']) {
 
 for (const effect of [{ lose: 'request' }, { lose: 'reply' }, { disconnect: 'after' }]) {
   clockTest(
-    `${JSON.stringify(effect)} on an insert fails the lease, and the key is left to expire`,
+    `${JSON.stringify(effect)} on an insert fails the lease, and the key is named and left to expire`,
     async () => {
       const [key, other, taken] = [db.key(), db.key(), await db.seed(1)];
       db.server.fault({ op: 'insert', key, ...effect });
       const error = await failure(landlord().lease({ [taken]: 1, [other]: 1, [key]: 1 }));
-      assert.deepEqual([error.name, error.orphans, error.internal === error.cause], ['StoreError', [], true]);
+      assert.deepEqual([error.name, error.internal === error.cause], ['StoreError', true]);
+      // A dropped connection takes the replies to the other inserts with it.
+      assert.ok(error.orphans.includes(key) && (effect.disconnect || error.orphans.length === 1));
       db.server.advance(7000);
       assert.deepEqual(
         [await db.read(key), await db.read(other), await db.read(taken)],

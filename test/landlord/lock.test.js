@@ -145,3 +145,31 @@ test('a store without versions gives no fence', async () => {
   ]);
   assert.equal(held.size, 0);
 });
+
+test('work that blocks the thread in slices keeps a lock that was renewed', async () => {
+  // In a process of its own, since it would block the server too.
+  const { connectionString, username, password, bucketName } = db.target;
+  const TARGET = JSON.stringify({ connectionString, username, password, bucketName });
+  const script = (
+    key,
+    pause,
+    length,
+  ) => `require('./test/helpers/connect').connect(JSON.parse(process.env.TARGET))
+    .then(({ cluster, collection }) => new (require('couchbase-steward').Landlord)({ store: collection })
+      .withLock('${key}', async () => {
+        for (let slice = 0; slice < 5; slice++) {
+          Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ${length});
+          await new Promise(${pause});
+        }
+      }, { ttl: 2000 }).finally(() => cluster.close()))`;
+  const afterTimers = '(resolve) => setTimeout(setImmediate, 1, resolve)';
+  const runs = [
+    ['setImmediate', 800],
+    [afterTimers, 800],
+    [afterTimers, 1200],
+  ].map((slices) => runNode(['-e', script(db.key(), ...slices)], { TARGET }));
+  assert.deepEqual(
+    (await Promise.all(runs)).map(({ code, stderr }) => code && stderr),
+    [0, 0, 0],
+  );
+});

@@ -14,7 +14,6 @@ import { mismatch } from '../../core/errors/legacy-codes';
 import type { CheckedWrite } from '../../core/input/options';
 import { digitsOf, isLockedCas, type Cas } from '../../core/sdk-internals';
 import { missIsFine, type Operations } from '../../driver/operations';
-import { type WriteResult } from '../../driver/types';
 import type { Effort } from './effort';
 import type { Claim } from '../store';
 
@@ -49,8 +48,6 @@ type State =
 export class HeldKey {
   etag: string | undefined;
   state: State;
-  /** The result of our last replace. */
-  written?: WriteResult;
 
   constructor(
     private readonly context: Context,
@@ -75,17 +72,19 @@ export class HeldKey {
   }
 
   /** Settles an insert of a unique value whose outcome is unknown. Fails with `NotOurs` if another has the key. */
-  recover(expiry: number): Promise<void> {
+  async recover(expiry: number): Promise<void> {
     const { operations } = this.context;
-    return this.#persist('insert', async () => {
-      const cas = await operations.store('insert', this.id, this.#value, { ...this.#write, expiry }).then(
-        (result) => result.cas,
-        (error: unknown) => (isTaken(error) ? this.#read() : Promise.reject(error)),
-      );
+    await this.#persist('insert', async () => {
+      const written = await operations
+        .store('insert', this.id, this.#value, { ...this.#write, expiry })
+        .catch((error: unknown) => (isTaken(error) ? undefined : Promise.reject(error)));
+      const cas = written?.cas ?? (await this.#read());
       if (isLockedCas(cas)) throw mismatch();
       this.etag = digitsOf(cas);
-      this.state = 'written';
+      this.state = written ? 'written' : 'unsure';
     });
+    // Our bytes may come from a much earlier try that was held up. Only a new write has the time that we count on.
+    if (this.state === 'unsure') await this.renew(expiry, false);
   }
 
   /** Fails unless the key still has our CAS, or is locked and so hides it. */
@@ -105,10 +104,10 @@ export class HeldKey {
       if (byTouch && this.state === 'written') await this.#check();
       if (byTouch && this.state === 'checked' && this.hasMargin) return this.#touch(expiry);
       const { operations } = this.context;
-      this.written = await this.#guarded((cas) =>
+      const written = await this.#guarded((cas) =>
         this.#tracked(operations.store('replace', this.id, this.#value, { ...this.#write, expiry, cas })),
       );
-      this.etag = digitsOf(this.written.cas);
+      this.etag = digitsOf(written.cas);
       this.state = 'written';
     });
   }

@@ -133,7 +133,7 @@ export class CouchbaseOwnership implements Ownership {
 function report(keys: HeldKey[], failures: Map<HeldKey, Error>, renewed: boolean): Map<string, TouchResult> {
   return new Map(
     keys.map((held) => {
-      const { key, etag, written } = held;
+      const { key, etag } = held;
       const isUnsure = held.state === 'unsure';
       const error = failures.get(held);
       const isMissing = error instanceof NotOurs;
@@ -143,7 +143,6 @@ function report(keys: HeldKey[], failures: Map<HeldKey, Error>, renewed: boolean
           success: renewed && !error,
           isMissing,
           etag,
-          written,
           isUnsure,
           err: isMissing ? undefined : error,
         },
