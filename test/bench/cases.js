@@ -12,6 +12,8 @@ const timed = (work, baseline, base, ours, target) => ({
   target,
 });
 
+const meanBurst = ({ results }) => ({ ms: median(results.map(({ ms }) => ms)) });
+
 async function manyKeys(arena, work, name, parameters, target) {
   const sets = [...both(parameters), { ...parameters, by: 'sdk', quiet: true }];
   const [base, ours, quiet] = await arena.compare(name, sets, { rounds: 11 });
@@ -24,9 +26,7 @@ async function manyKeys(arena, work, name, parameters, target) {
 module.exports = {
   async burst(arena, latency) {
     const sets = ['mutex', 'jitter', 'steward'].map((by) => ({ by }));
-    const [mutex, jitter, ours] = (await arena.compare('burst', sets, { rounds: 5 })).map(({ results }) => ({
-      ms: median(results.map(({ ms }) => ms)),
-    }));
+    const [mutex, jitter, ours] = (await arena.compare('burst', sets, { rounds: 5 })).map(meanBurst);
     const work = '100 concurrent increments of one key';
     return [
       timed(work, 'a mutex', mutex, ours, latency ? 1 / 80 : undefined),
@@ -123,6 +123,18 @@ module.exports = {
     return [
       timed('50 inserts with 2 unique fields', '3 bare inserts each', ...runs, latency ? 3.2 : undefined),
     ];
+  },
+
+  async hot(arena) {
+    const sets = ['update', 'index'].map((by) => ({ by }));
+    const runs = (await arena.compare('burst', sets, { rounds: 5 })).map(meanBurst);
+    return [timed('100 concurrent updates of an indexed document', '`driver.update`', ...runs, 3)];
+  },
+
+  async line(arena) {
+    const sets = ['sequence', 'together'].map((by) => ({ by, count: 1000 }));
+    const runs = await arena.compare('line', sets, { rounds: 3, shared: true });
+    return [timed('1,000 concurrent `withLock` calls on one key', 'one after another', ...runs, 1.5)];
   },
 
   async claim(arena) {

@@ -6,6 +6,8 @@ const { connect } = require('../helpers/connect');
 const times = (length, make) => Array.from({ length }, (_, index) => make(index));
 const add = (value) => ({ action: 'upsert', value: value + 1 });
 const DOCUMENT = { type: 'user', name: 'a typical small document', tags: ['a', 'b'], visits: 12 };
+const USER = { ...DOCUMENT, email: 'a@example.com', username: 'a' };
+const visit = (user) => ({ ...user, visits: user.visits + 1 });
 const UNIQUE_FIELDS = { email: (user) => user.email, username: (user) => user.username };
 // With the default timeout, the plain SDK cannot finish the large cases at all.
 const PATIENT = { timeout: 600_000 };
@@ -40,6 +42,15 @@ const INCREMENTS = {
     ({ driver }, key) =>
     () =>
       driver.atomic(key, add),
+  async update({ driver }, key) {
+    await driver.upsert(`${key}:plain`, USER);
+    return () => driver.update(`${key}:plain`, visit);
+  },
+  async index({ driver }, key) {
+    const users = new Driver.UniqueIndex({ store: driver, name: 'hot', fields: UNIQUE_FIELDS });
+    await driver.upsert(`${key}:indexed`, USER);
+    return () => users.update(`${key}:indexed`, visit);
+  },
 };
 
 const repeated = (count, step) => async () => {
@@ -54,8 +65,8 @@ module.exports = {
   },
 
   /** A burst can be shorter than the machine takes to wake up, so this gives the mean of those that fit in 200 ms. */
-  burst(context, { by }) {
-    const increment = INCREMENTS[by](context, `${context.prefix}counter`);
+  async burst(context, { by }) {
+    const increment = await INCREMENTS[by](context, `${context.prefix}counter`);
     return async () => {
       const start = performance.now();
       let bursts = 0;
@@ -152,6 +163,12 @@ module.exports = {
       await Promise.all(increments.map((increment) => repeated(count, () => timed(increment))()));
       return { slowest };
     };
+  },
+
+  line({ collection, prefix }, { by, count }) {
+    const landlord = new Driver.Landlord({ store: collection });
+    const lock = () => landlord.withLock(`${prefix}lock`, () => {}, { wait: Infinity });
+    return by === 'sequence' ? repeated(count, lock) : () => Promise.all(times(count, lock));
   },
 
   /** Three keys that must all be free: a user, their email and their name. */

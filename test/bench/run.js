@@ -7,7 +7,19 @@ const { cellsOf, heading, line, round, writeManual } = require('./report');
 
 /** The default run, by latency. To keep it under five minutes, most cases run at one latency only. */
 const PLAN = {
-  0: ['hits', 'misses', 'upserts', 'huge', 'single', 'burst', 'lease', 'locked', 'concurrency'],
+  0: [
+    'hits',
+    'misses',
+    'upserts',
+    'huge',
+    'single',
+    'burst',
+    'hot',
+    'lease',
+    'line',
+    'locked',
+    'concurrency',
+  ],
   1: ['hits', 'single', 'burst', 'sustained', 'lease', 'unique', 'claim'],
 };
 

@@ -4,6 +4,7 @@ const Module = require('node:module');
 const path = require('node:path');
 
 const LEASES = { args: ['test/simulation/soak.js', 'leases'], sign: /violation\(s\)/ };
+const LOCKS = { args: ['test/simulation/soak.js', 'locks'], sign: /violation\(s\)/ };
 const ATOMIC = { args: ['test/simulation/soak.js', 'atomic'], sign: /violation\(s\)/ };
 const UNIQUE = { args: ['test/simulation/soak.js', 'unique'], sign: /violation\(s\)/ };
 /** For checks that guard against what the simulations do not stage, or do not judge. */
@@ -15,10 +16,12 @@ const SILENCE = directed('driver/silent-node');
 const DISKS = directed('driver/durability');
 
 const INDEX = directed('unique/interleavings');
+const SERVICE = directed('unique/in-service');
 const LOCK = directed('landlord/lock');
 
 const CLAIMS = 'unique/claims.js';
-const WRITES = 'unique/writes.js';
+const INSERT = 'unique/insert.js';
+const CHANGES = 'unique/changes.js';
 const KEY = 'landlord/couchbase/held-key.js';
 const ROUND = 'driver/atomic/round.js';
 
@@ -53,19 +56,27 @@ const MUTANTS = {
   'riding out an outage':              [OUTAGE, 'landlord/couchbase/effort.js', '!this.isInVain', 'false'],
   'the distrust of an old check':      [OUTAGE, 'landlord/couchbase/ownership.js', '!effort.wasDelayed', 'true'],
   'the rollback after the work':       [OUTAGE, 'landlord/supervise.js', 'lease.deferRollback(onLoss);', ''],
-  'the document before its claims':    [UNIQUE, WRITES, 'const lease = await', 'await this.#claim(key, values); values.clear(); const lease = await'],
-  'the claims after a doubtful confirm': [INDEX, WRITES, '(0, classify_1.mayHaveApplied)(error))\n', 'false)\n'],
-  'the claims again after a conflict': [UNIQUE, WRITES, 'without(after, before)', 'without(after, new Map([...before, ...taken]))'],
+  'the claims after each new CAS':     [SERVICE, INSERT, 'this.#hasClaimed = true;', 'if (this.#hasClaimed) return this.#confirm(); this.#hasClaimed = true;'],
+  'the document before its claims':    [UNIQUE, INSERT, 'await this.#begin();', 'await this.claims.require(key, this.#values); await this.#begin(); return this.#confirm();'],
+  'the distrust of a finished twin':   [UNIQUE, INSERT, '!version.isFinished && version.value', 'version.value'],
+  'the doubt about a confirm':         [UNIQUE, INSERT, "this.#doubt = { step: 'confirm', error };", ';'],
+  'the claims again after a conflict': [UNIQUE, CHANGES, 'change.claims.require(this.key, gained,', 'change.claims.require(this.key, change.again ? new Map() : (change.again = gained),'],
+  'all claims of an expiring document': [SERVICE, CHANGES, '?.expires ? values', '?.expires && false ? values'],
+  'the expiry of a fenced document':   [SERVICE, 'unique/storage.js', 'preserveExpiry: expires', 'preserveExpiry: false'],
+  'the look for a maxTTL':             [SERVICE, 'unique/max-ttl.js', 'if (found.expiryTime)', 'if (false)'],
   'the rewrite of one’s own claim':    [UNIQUE, CLAIMS, 'if (claim.owner !== key) {', 'if (claim.owner === key) return undefined; {'],
   'the claim’s CAS before its owner':  [UNIQUE, CLAIMS, 'key, claim.cas)', 'key, (await this.storage.readClaim(claimKey))?.cas)'],
-  'the fence':                         [UNIQUE, CLAIMS, "if (standing.is === 'confirmed')\n", 'if (false)\n'],
+  'the fence':                         [UNIQUE, CLAIMS, "if (standing.is === 'finished')\n", 'if (false)\n'],
   'the wait for a pending confirm':    [INDEX, CLAIMS, "if (standing.is === 'missing')\n", 'if (false)\n'],
   'the replace that sees a pending write': [INDEX, 'driver/operations.js', "this.#put('replace', key, 'read', new encoding_1.Encoded(Buffer.alloc(0), 0), options)", 'this.remove(key, options)'],
   'the wait for a lease’s pending write': [directed('landlord/pending'), KEY, "!found && this.state === 'unsure'", 'false'],
   'the judging of a release':          [UNIQUE, CLAIMS, 'const standing = await this.#standing(key,', 'return this.storage.removeClaim(claim); const standing = await this.#standing(key,'],
-  'the old claims’ CAS before a write': [UNIQUE, WRITES, 'this.claims.free(stale)', 'this.claims.free(await this.claims.held(key, dropped))'],
-  'the distrust of an expiry':         [UNIQUE, 'unique/storage.js', 'version?.isConfirmed ?', 'version ?'],
+  'the old claims’ CAS before a write': [UNIQUE, CHANGES, 'this.claims.free(stale)', 'this.claims.free(await this.claims.held(this.key, new Map(stale.map(({ key }) => [key]))))'],
+  'the distrust of an expiry':         [UNIQUE, 'unique/storage.js', 'version?.isFinished ?', 'version ?'],
   'the recovery of a lock’s insert':   [LOCK, 'landlord/reservation.js', 'recovered?.get(key) ?? ', ''],
+  'the new write over an old insert':  [LOCKS, KEY, 'await this.renew(expiry, false);', ';'],
+  'waiting through an outage':         [LOCKS, 'landlord/acquire.js', '(0, classify_1.isOutage)(error.cause)', 'false'],
+  'the reply before the verdict':      [LOCK, 'landlord/supervise.js', 'await new Promise(waiting_1.nextTurn);', ';'],
   'the turn for waiters':              [LOCK, 'landlord/turns.js', '>= LONGEST_STREAK', '>= Infinity'],
 };
 

@@ -8,6 +8,7 @@ for (const [name, total, outcomes] of [
     1500,
     ['confirmed', 'cancelled', 'abandoned', 'CollisionError', 'ExpiredError', 'StoreError', 'withOrphans'],
   ],
+  ['locks', 300, ['held']],
   ['atomic', 5000, ['succeeded', 'AmbiguousWriteError', 'ContentionError', 'EvalError', 'TypeError']],
   [
     'unique',

@@ -1,8 +1,9 @@
-// Usage: [SEED=n] [RUNS=n] node test/simulation/soak.js [leases | atomic | unique | cluster]
+// Usage: [SEED=n] [RUNS=n] node test/simulation/soak.js [leases | locks | atomic | unique | cluster]
 const { clusterModule, external } = require('../helpers/connect');
 
 const PLANS = {
   leases: { runs: 50, each: 2000, run: require('./leases') },
+  locks: { runs: 10, each: 1000, run: require('./locks') },
   atomic: { runs: 90, each: 10_000, run: require('./atomic') },
   unique: { runs: 20, each: 2000, run: require('./unique') },
   cluster: { runs: 20, each: 5000, run: require('../soak/cluster') },
