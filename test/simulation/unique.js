@@ -176,7 +176,7 @@ class Simulation {
     while (isRunning()) {
       await sleep(this.random.below(150));
       if (this.random.chance(0.5)) this.jump(2000);
-      else if (this.random.chance(0.5)) await this.stamp(this.random.pick(KEYS));
+      else if (this.random.below(2)) await this.stamp(this.random.pick(KEYS));
       else await collection.remove(this.random.pick(KEYS)).catch(() => {});
     }
   }
