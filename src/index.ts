@@ -84,4 +84,9 @@ export type {
 export type { Work } from './landlord/supervise';
 export type { AdoptResult } from './unique/adopt';
 export type { Duplicate } from './unique/claims';
-export type { FieldValue, UniqueIndexOptions } from './unique/unique-index';
+export type {
+  FieldValue,
+  IndexCallOptions,
+  IndexWriteOptions,
+  UniqueIndexOptions,
+} from './unique/unique-index';

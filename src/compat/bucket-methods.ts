@@ -13,7 +13,6 @@ import { type CodedError } from '../core/errors/classes';
 import { bucketOf, clusterOf } from '../core/sdk-internals';
 import { type Driver } from '../driver/driver';
 import { checkKeys, eachKey } from '../driver/many';
-import { type Operations } from '../driver/operations';
 import type { GetOptions, Key, Keys, ManyOptions, ReadResult, RequestOptions } from '../driver/types';
 import { LookupInBuilder, MutateInBuilder } from './builders';
 import { BucketManager } from './manager';
@@ -68,8 +67,8 @@ export class BucketMethods {
       const checked = this.operations.readOptions(options);
       const keys = checkKeys(this.operations, given);
       const misses = new Map<string, Error>();
-      const read = (each: Operations, key: string): Promise<ReadResult> =>
-        each.get(key, checked).catch((error: Error) => {
+      const read = (key: string): Promise<ReadResult> =>
+        this.operations.get(key, checked).catch((error: Error) => {
           if (isMiss(error)) misses.set(key, error);
           throw error;
         });

@@ -182,8 +182,12 @@ export class Structures {
         return create();
       });
     // "Taken" means that someone else created it first, so the change can now be made in place.
-    return this.driver.operations.retry('mutateIn', String(key), attempt, (error, attempts) =>
-      isTaken(error) && attempts < 10 ? backoff(attempts, 1, 50) : undefined,
+    return this.driver.operations.retry(
+      'mutateIn',
+      String(key),
+      attempt,
+      (error, attempts) => (isTaken(error) && attempts < 10 ? backoff(attempts, 1, 50) : undefined),
+      this.driver.operations.requestOptions(options).signal,
     );
   }
 

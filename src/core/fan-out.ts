@@ -1,7 +1,8 @@
 import { isSilence } from './errors/classify';
 import { NotSentError } from './errors/classes';
 import { isAnyNodeAnswering, scouts, untilAnswered, type Probe } from './search';
-import { nextTurn, now, onAbort } from './waiting';
+import { onAbort, reasonOf } from './signals';
+import { nextTurn, now } from './waiting';
 
 /** Stands for a key's result when its work failed. */
 export class Failure {
@@ -126,7 +127,7 @@ class FanOut<Result> {
     this.#state = 'ended';
     this.#stopListening();
     const { signal } = this.options;
-    if (signal?.aborted) return this.reject(signal.reason);
+    if (signal?.aborted) return this.reject(reasonOf(signal));
     for (const place of this.#unsent())
       this.#settle(place, new Failure(new NotSentError(this.keys[place] as string)));
     this.resolve(this.#outcomes);

@@ -1,5 +1,6 @@
 import { checkMilliseconds } from './input/checks';
 import { callHook, type RetryHook } from './hooks';
+import { isAbort, throwIfAborted } from './signals';
 import { pause } from './waiting';
 
 /** Milliseconds, or a function from the number of failed attempts (from 1) to milliseconds. */
@@ -41,11 +42,11 @@ export async function retry<T>(
   wait: (milliseconds: number, signal?: AbortSignal) => Promise<void> = pause,
 ): Promise<T> {
   for (let attempts = 1; ; attempts++) {
-    signal?.throwIfAborted();
+    throwIfAborted(signal);
     try {
       return await attempt();
     } catch (error) {
-      const milliseconds = schedule(error, attempts);
+      const milliseconds = isAbort(error, signal) ? undefined : schedule(error, attempts);
       if (milliseconds === undefined) throw error;
       await wait(milliseconds, signal);
     }

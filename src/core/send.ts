@@ -13,6 +13,7 @@ import { AmbiguousWriteError } from './errors/classes';
 import { type RetryHook } from './hooks';
 import { withCode } from './errors/legacy-codes';
 import { log } from './log';
+import { isAbort, reasonOf, unlessAborted } from './signals';
 import { reported, retry, type Schedule } from './retry';
 
 /** What a second send means when the first may have been applied. */
@@ -37,7 +38,7 @@ export interface Request<Raw, T> {
   /** Reads whether the document is locked. Without it, a timeout on a lock leaves the write in doubt. */
   isLockedNow?: () => Promise<boolean | undefined>;
   onRetry?: RetryHook;
-  /** Cuts the waits between sends short. */
+  /** Keeps the request from being sent, cuts the waits between sends short, and ends a read. */
   signal?: AbortSignal;
 }
 
@@ -97,6 +98,7 @@ async function sendRepeatedly<Raw, T>(request: Request<Raw, T>, resend: Resend):
       request.signal,
     );
   } catch (error) {
+    if (isAbort(error, request.signal)) throw doubt ?? error;
     if (doubt === undefined || mayHaveApplied(error)) throw error;
     if (isTemporary(error)) throw doubt;
     throw repeat === 'guarded' ? new AmbiguousWriteError(key, doubt) : withVerdict(error, 'in doubt');
@@ -105,6 +107,9 @@ async function sendRepeatedly<Raw, T>(request: Request<Raw, T>, resend: Resend):
 
 /** Sends a request as often as `resend` and safety allow. Once in doubt, it never reports a plain refusal. */
 export function send<Raw, T>(request: Request<Raw, T>, resend: Resend | undefined): Promise<T> {
-  if (log.enabled) log('%s %j', request.operation, request.key);
-  return resend ? sendRepeatedly(request, resend) : sendOnce(request);
+  const { operation, key, repeat, signal } = request;
+  if (signal?.aborted) return Promise.reject(reasonOf(signal));
+  if (log.enabled) log('%s %j', operation, key);
+  const sent = resend ? sendRepeatedly(request, resend) : sendOnce(request);
+  return repeat === 'read' ? unlessAborted(sent, signal) : sent;
 }

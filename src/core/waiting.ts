@@ -1,13 +1,13 @@
-/** Clocks, timers and abort listeners. They leave nothing behind, and keep going under a test's fake timers. */
+/** Clocks and timers. They leave nothing behind, and keep going under a test's fake timers. */
 import { performance } from 'node:perf_hooks';
 import * as timers from 'node:timers';
+import { onAbort } from './signals';
 
 // Taken now, because fake timers replace the globals and may replace these exports too.
 const { setTimeout: realSetTimeout, clearTimeout: realClearTimeout, setImmediate: realSetImmediate } = timers;
 
 const MAX_TIMER = 2 ** 31 - 1;
 const NOTHING = (): void => {};
-const listenersBySignal = new WeakMap<AbortSignal, { all: Set<() => void>; notify: () => void }>();
 
 /** Milliseconds on a clock that never jumps. */
 export const now: () => number = performance.now.bind(performance);
@@ -30,22 +30,6 @@ function startFakeTimer(milliseconds: number, action: () => void): () => void {
   if (setTimeout === realSetTimeout) return NOTHING;
   const timer = setTimeout(action, bounded(milliseconds));
   return () => clearTimeout(timer);
-}
-
-/**
- * Calls `listener` on abort, and gives a function that stops listening.
- * All share one listener on the signal, or Node would warn of a leak past ten concurrent calls.
- */
-export function onAbort(signal: AbortSignal | undefined, listener: () => void): () => void {
-  if (!signal) return NOTHING;
-  const all = listenersBySignal.get(signal)?.all ?? new Set();
-  const shared = listenersBySignal.get(signal) ?? { all, notify: () => all.forEach((each) => each()) };
-  listenersBySignal.set(signal, shared);
-  if (all.size === 0) signal.addEventListener('abort', shared.notify);
-  all.add(listener);
-  return () => {
-    if (all.delete(listener) && all.size === 0) signal.removeEventListener('abort', shared.notify);
-  };
 }
 
 /** Lets somebody else end a `pause`. */

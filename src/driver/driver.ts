@@ -427,14 +427,14 @@ export class Driver {
 
   #getMany(keys: unknown, options: unknown): Promise<ManyResult<ReadResult>> {
     const checked = this.#operations.readOptions(options);
-    return eachKey(this.#operations, checkKeys(this.#operations, keys), options, 'read', (each, key) =>
-      each.get(key, checked),
+    return eachKey(this.#operations, checkKeys(this.#operations, keys), options, 'read', (key) =>
+      this.#operations.get(key, checked),
     );
   }
 
   #removeMany(keys: unknown, options: unknown): Promise<ManyResult<WriteResult>> {
-    return writeEach(this.#operations, checkKeys(this.#operations, keys), options, (each, key, own) =>
-      each.remove(key, own),
+    return writeEach(this.#operations, checkKeys(this.#operations, keys), options, (key, own) =>
+      this.#operations.remove(key, own),
     );
   }
 

@@ -25,7 +25,7 @@ import { addFrames, awaitingFrames } from '../core/errors/stacks';
 import { type Operations, type StoreOperation } from './operations';
 import type { KeyMap, ManyOptions, ManyResult, WriteResult } from './types';
 
-type Work<T> = (operations: Operations, key: string) => Promise<T>;
+type Work<T> = (key: string) => Promise<T>;
 
 /** The distinct keys, in order. */
 export function checkKeys(operations: Operations, keys: unknown): string[] {
@@ -74,8 +74,7 @@ export async function eachKey<T extends object>(
   work: Work<T | undefined>,
 ): Promise<ManyResult<T>> {
   const { concurrency, signal, onResult } = checkManyOptions(given, operations.config.concurrency);
-  const abortable = operations.until(signal);
-  const outcomes = await fanOut(keys, (key) => work(abortable, key), {
+  const outcomes = await fanOut(keys, work, {
     concurrency,
     probe: (key, timeout) => operations.probe(key, timeout),
     signal,
@@ -132,7 +131,7 @@ export function writeEach<T extends object>(
   operations: Operations,
   keys: string[],
   given: unknown,
-  work: (operations: Operations, key: string, options: CheckedWrite) => Promise<T>,
+  work: (key: string, options: CheckedWrite) => Promise<T>,
 ): Promise<ManyResult<T>> {
   const options = checkOptions(given);
   const expiries = valuesByKey('expiry', options.expiry, checkExpiry);
@@ -146,7 +145,7 @@ export function writeEach<T extends object>(
     expiries || guards.size
       ? { ...shared, cas: guards.get(key), expiry: expiries ? expiries.get(key) : shared.expiry }
       : shared;
-  return eachKey(operations, keys, options, 'write', (each, key) => work(each, key, optionsOf(key)));
+  return eachKey(operations, keys, options, 'write', (key) => work(key, optionsOf(key)));
 }
 
 /** A touch without an expiry would make the document permanent, so each key must have one. */
@@ -159,8 +158,8 @@ export function touchEach(
   const expiries = valuesByKey('expiry', expiry, checkExpiry);
   if (!expiries) checkExpiry('expiry', expiry);
   for (const key of expiries ? keys : []) checkExpiry(`expiry of ${JSON.stringify(key)}`, expiries?.get(key));
-  return writeEach(operations, keys, { ...checkOptions(given), expiry }, (each, key, own) =>
-    each.touch(key, own.expiry as number, own),
+  return writeEach(operations, keys, { ...checkOptions(given), expiry }, (key, own) =>
+    operations.touch(key, own.expiry as number, own),
   );
 }
 
@@ -179,7 +178,7 @@ export function storeEach(
     if (values.has(key)) throw outOfRange('key', 'given once, not as both a number and a string', name);
     values.set(key, operations.encode(value, encoding, key));
   }
-  return writeEach(operations, [...values.keys()], given, (each, key, options) =>
-    each.store(operation, key, values.get(key) as Encoded, options),
+  return writeEach(operations, [...values.keys()], given, (key, options) =>
+    operations.store(operation, key, values.get(key) as Encoded, options),
   );
 }

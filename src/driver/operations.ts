@@ -10,6 +10,7 @@ import { isMiss, isTemporary, isUnretrievable } from '../core/errors/classify';
 import { checkSize, encode, Encoded, VERBATIM } from '../core/documents/encoding';
 import { callHook, type RetryHook } from '../core/hooks';
 import {
+  forReading,
   isDurable,
   readOptions,
   requestDefaults,
@@ -27,6 +28,7 @@ import {
   unobserved,
 } from '../core/sdk-internals';
 import { send, type Repeat, type Resend } from '../core/send';
+import { unlessAborted } from '../core/signals';
 import { translatePersistTo } from './persistence';
 import { type Run } from './requests';
 import { countByRewrite, touchByRewrite } from './rewrites';
@@ -67,7 +69,6 @@ interface Shared {
 interface Variant {
   /** Replaces the policy of `retryTemporaryErrors`; `null` sends once. */
   policy?: Resend | null;
-  signal?: AbortSignal;
   onRetry?: RetryHook;
 }
 
@@ -134,11 +135,6 @@ export class Operations {
     return this.#with({ policy });
   }
 
-  /** The same requests, with the waits between retries cut short by `signal`. */
-  until(signal: AbortSignal | undefined): Operations {
-    return signal ? this.#with({ signal }) : this;
-  }
-
   /** The same requests, with one more hook to tell of retries. */
   reportingTo(hook: RetryHook | undefined): Operations {
     const { onRetry } = this;
@@ -153,8 +149,14 @@ export class Operations {
   }
 
   /** Repeats a step of several requests. */
-  retry<T>(operation: string, key: string, attempt: () => Promise<T>, schedule: Schedule): Promise<T> {
-    return retry(attempt, reported(schedule, this.onRetry, operation, key), this.#variant.signal);
+  retry<T>(
+    operation: string,
+    key: string,
+    attempt: () => Promise<T>,
+    schedule: Schedule,
+    signal?: AbortSignal,
+  ): Promise<T> {
+    return retry(attempt, reported(schedule, this.onRetry, operation, key), signal);
   }
 
   /** The wait that `retryTemporaryErrors` asks for, if any. */
@@ -208,8 +210,8 @@ export class Operations {
     run: Run<Raw>,
     present = asItIs as (key: string, raw: Raw) => T,
   ): Promise<T> {
-    if (options.persist_to)
-      return translatePersistTo(this.collection, options).then((known) =>
+    if (options.persist_to && !options.signal?.aborted)
+      return unlessAborted(translatePersistTo(this.collection, options), options.signal).then((known) =>
         this.send(operation, key, repeat, known, run, present),
       );
     const attempt = (): Promise<Raw> => {
@@ -218,7 +220,7 @@ export class Operations {
       if (own.expiry) own.expiry = this.#sdkExpiry(own.expiry);
       return run(own, own.parentSpan ? this.collection : this.#shared.unobserved);
     };
-    const { policy, onRetry, signal } = this.#variant;
+    const [{ policy, onRetry }, { signal }] = [this.#variant, options];
     // Those who bring their own policy act on the outcome, and need more proof than a second read gives.
     const isLockedNow = policy === undefined ? () => this.isLocked(key, options) : undefined;
     return send(
@@ -238,8 +240,8 @@ export class Operations {
    * Fails with a conflict if a document that was not found is there after all. A durable write that is still pending
    * is hidden from reads, and from a remove. A replace with a CAS waits for it, and no document has this CAS.
    */
-  async requireMissing(key: string, { timeout, parentSpan }: CheckedRead): Promise<void> {
-    const options = { timeout, parentSpan, cas: '1' };
+  async requireMissing(key: string, given: CheckedRead): Promise<void> {
+    const options = { ...forReading(given), cas: '1' };
     await this.#put('replace', key, 'read', new Encoded(Buffer.alloc(0), 0), options).catch(missIsFine);
   }
 
@@ -351,8 +353,8 @@ export class Operations {
     return this.send('touch', key, 'harmless', { ...options, expiry }, run, written);
   }
 
-  unlock(key: string, cas: string, { timeout, parentSpan }: CheckedRead): Promise<void> {
-    return this.send('unlock', key, 'harmless', { timeout, parentSpan }, (own, collection) =>
+  unlock(key: string, cas: string, options: CheckedRead): Promise<void> {
+    return this.send('unlock', key, 'harmless', forReading(options), (own, collection) =>
       collection.unlock(key, cas, own),
     );
   }

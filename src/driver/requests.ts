@@ -12,7 +12,13 @@ export type Run<T> = (options: CheckedWrite, collection: Collection) => Promise<
 /** The part of `Operations` that its own calls of several requests are built from. */
 export interface Requests {
   send<T>(operation: string, key: string, repeat: Repeat, options: CheckedWrite, run: Run<T>): Promise<T>;
-  retry<T>(operation: string, key: string, attempt: () => Promise<T>, schedule: Schedule): Promise<T>;
+  retry<T>(
+    operation: string,
+    key: string,
+    attempt: () => Promise<T>,
+    schedule: Schedule,
+    signal?: AbortSignal,
+  ): Promise<T>;
   get<T>(key: string, options: CheckedRead): Promise<ReadResult<T>>;
   store(operation: 'replace', key: string, value: Encoded, options: CheckedWrite): Promise<WriteResult>;
 }

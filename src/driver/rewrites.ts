@@ -2,7 +2,7 @@
 import { DeltaInvalidError } from 'couchbase';
 import { Encoded, VERBATIM } from '../core/documents/encoding';
 import { mismatch, withCode } from '../core/errors/legacy-codes';
-import type { CheckedWrite } from '../core/input/options';
+import { forReading, type CheckedWrite } from '../core/input/options';
 import { digitsOf, isLockedCas } from '../core/sdk-internals';
 import { afterMismatch, type Requests } from './requests';
 import type { StoredResult, WriteResult } from './types';
@@ -15,15 +15,20 @@ function rewrite(
   change: (stored: Encoded) => Encoded,
 ): Promise<WriteResult & { stored: Encoded }> {
   const attempt = async (): Promise<WriteResult & { stored: Encoded }> => {
-    const { timeout, parentSpan } = options;
-    const found = await operations.get<Encoded>(key, { timeout, parentSpan, transcoder: VERBATIM });
+    const found = await operations.get<Encoded>(key, { ...forReading(options), transcoder: VERBATIM });
     const cas = options.cas ?? digitsOf(found.cas);
     // A lock hides the CAS, so the server has to judge.
     if (cas !== digitsOf(found.cas) && !isLockedCas(found.cas)) throw mismatch();
     const stored = change(found.value);
     return { ...(await operations.store('replace', key, stored, { ...options, cas })), stored };
   };
-  return operations.retry('replace', key, attempt, options.cas ? () => undefined : afterMismatch);
+  return operations.retry(
+    'replace',
+    key,
+    attempt,
+    options.cas ? () => undefined : afterMismatch,
+    options.signal,
+  );
 }
 
 export const touchByRewrite = (

@@ -36,7 +36,7 @@ export interface AtomicSettings {
   preserveExpiry?: boolean | undefined;
 }
 
-export interface DriverOptions extends AtomicSettings, Omit<DurabilityOptions, 'parentSpan'> {
+export interface DriverOptions extends AtomicSettings, Omit<DurabilityOptions, 'parentSpan' | 'signal'> {
   /** Retry when the server is busy or the document locked. Default: `false`. */
   retryTemporaryErrors?: boolean | undefined;
   /** Attempts in all, the first included. Default: 5. */
@@ -68,6 +68,8 @@ export interface RequestOptions {
   transcoder?: Transcoder | undefined;
   /** The tracing span to nest under, on SDKs that have them. */
   parentSpan?: object | undefined;
+  /** Aborting it sends nothing more, and ends a wait or a read. A write that is on its way is seen through. */
+  signal?: AbortSignal | undefined;
 }
 
 export interface GetOptions extends RequestOptions {
@@ -145,8 +147,6 @@ export type PerKey<Options> = {
 export interface AtomicOptions extends AtomicSettings, WriteOptions {
   /** Options for the write. They outrank the same options on the call. */
   saveOptions?: WriteOptions | undefined;
-  /** Cancels waiting. A write that is on its way is seen through. */
-  signal?: AbortSignal | undefined;
 }
 
 /** What a transform wants done. For `noop`, `value` becomes the call's result. */

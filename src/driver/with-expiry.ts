@@ -2,7 +2,7 @@
 import { LookupInSpec, type Transcoder } from 'couchbase';
 import { Encoded, VERBATIM } from '../core/documents/encoding';
 import { mismatch } from '../core/errors/legacy-codes';
-import type { CheckedRead } from '../core/input/options';
+import { forReading, type CheckedRead } from '../core/input/options';
 import { digitsOf, undecoded } from '../core/sdk-internals';
 import { afterMismatch, type Requests } from './requests';
 import type { ReadResult } from './types';
@@ -38,14 +38,15 @@ async function attempt(
 export async function getWithExpiry<T>(
   operations: Requests,
   key: string,
-  { timeout, parentSpan }: CheckedRead,
+  options: CheckedRead,
   transcoder: Transcoder,
 ): Promise<ReadResult<T>> {
   const found = await operations.retry(
     'get',
     key,
-    () => attempt(operations, key, { timeout, parentSpan }),
+    () => attempt(operations, key, forReading(options)),
     afterMismatch,
+    options.signal,
   );
   const value = transcoder.decode(found.value.bytes, found.value.flags) as T;
   return { ...found, value, content: value };

@@ -46,6 +46,8 @@ declare namespace Driver {
   export type GetOptions = api.GetOptions;
   export type GuardOptions = api.GuardOptions;
   export type HeldLock = api.HeldLock;
+  export type IndexCallOptions = api.IndexCallOptions;
+  export type IndexWriteOptions = api.IndexWriteOptions;
   export type InsertOptions = api.InsertOptions;
   export type InsertResult = api.InsertResult;
   export type Interval = api.Interval;

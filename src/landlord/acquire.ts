@@ -2,6 +2,7 @@
 import { isOutage } from '../core/errors/classify';
 import { callHook, type RetryHook } from '../core/hooks';
 import { backoff, retry, type Schedule } from '../core/retry';
+import { isAbort, reasonOf } from '../core/signals';
 import { countdown } from '../core/waiting';
 import { CollisionError, ExpiredError, StoreError, warnOfOrphans } from './errors';
 import type { Reservation } from './reservation';
@@ -55,7 +56,7 @@ export async function acquire(reservation: Reservation, turns: Turns, wish: Wish
     );
   } catch (error) {
     // A signal's reason belongs to the caller, so it cannot carry them.
-    if (signal?.aborted && error === signal.reason) warnOfOrphans(reservation.orphans);
+    if (isAbort(error, signal)) warnOfOrphans(reservation.orphans);
     throw error;
   } finally {
     turn.leave();
@@ -64,6 +65,6 @@ export async function acquire(reservation: Reservation, turns: Turns, wish: Wish
   reservation.onRelease = () => turn.end();
   if (signal?.aborted) {
     await reservation.release();
-    throw signal.reason;
+    throw reasonOf(signal);
   }
 }

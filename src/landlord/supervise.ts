@@ -1,4 +1,5 @@
-import { countdown, nextTurn, now, onAbort, pause } from '../core/waiting';
+import { onAbort, reasonOf, throwIfAborted } from '../core/signals';
+import { countdown, nextTurn, now, pause } from '../core/waiting';
 import { ExpiredError, LeaseError, warnOfOrphans } from './errors';
 import type { Lease } from './lease';
 
@@ -63,11 +64,14 @@ export async function supervise<T, Result>(
 ): Promise<Result> {
   const lost = new AbortController();
   const done = new AbortController();
-  const stopListening = onAbort(signal, () => lost.abort(signal?.reason));
+  // Kept here too, since the sandbox's own AbortController may forget it.
+  let stopped: { reason: unknown } | undefined;
+  const stop = (reason: unknown): void => lost.abort((stopped ??= { reason }).reason);
+  const stopListening = onAbort(signal, () => stop(reasonOf(signal as AbortSignal)));
   const losses = new Set<unknown>();
   const onLoss = (error: unknown): void => {
     losses.add(error);
-    if (!settledByWork(lease)) lost.abort(error);
+    if (!settledByWork(lease)) stop(error);
   };
   lease.deferRollback(onLoss);
   const keepers = [keepRenewing(lease, maxDuration, done.signal), watchClock(lease, done.signal)].map(
@@ -77,7 +81,7 @@ export async function supervise<T, Result>(
   try {
     let result: Result;
     try {
-      signal?.throwIfAborted();
+      throwIfAborted(signal);
       result = await work(lease, lost.signal);
     } finally {
       done.abort();
@@ -86,7 +90,7 @@ export async function supervise<T, Result>(
     }
     if (settledByWork(lease)) return result;
     // Work that was told to stop may have returned half done.
-    lost.signal.throwIfAborted();
+    if (stopped) throw stopped.reason;
     if (ending === 'confirm') return await lease.confirm().then(() => result);
     // Work that blocks the thread gives the clock no chance to speak.
     if (lease.timeLeft <= 0) throw ranOut(lease);

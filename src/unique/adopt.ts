@@ -39,7 +39,7 @@ export async function adopt(claims: Claims, keys: unknown, options: Options): Pr
   const { storage, schema } = claims;
   const { operations } = storage;
   const { concurrency, signal, onResult } = checkManyOptions(options, storage.settings.concurrency);
-  const adoptOne = async (_: unknown, key: string): Promise<Duplicate[] | undefined> => {
+  const adoptOne = async (key: string): Promise<Duplicate[] | undefined> => {
     const version = await storage.readFinished(key);
     if (!version) return undefined;
     const values = schema.valuesOf(key, version.value, storage.transcoder);

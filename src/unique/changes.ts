@@ -7,6 +7,7 @@ import { VERBATIM, type Encoded } from '../core/documents/encoding';
 import { AmbiguousWriteError } from '../core/errors/classes';
 import { notFound } from '../core/errors/legacy-codes';
 import type { CheckedWrite } from '../core/input/options';
+import { reasonOf } from '../core/signals';
 import type { Access, OpenAccess } from '../driver/atomic/access';
 import { commit } from '../driver/atomic/commit';
 import { planFor } from '../driver/atomic/plan';
@@ -60,7 +61,7 @@ class IndexedAccess implements Access<Change> {
       return fail(error);
     }
     const accept = (): Outcome => {
-      if (storage.signal?.aborted) return fail(storage.signal.reason);
+      if (storage.signal?.aborted) return fail(reasonOf(storage.signal));
       this.#after = values;
       return outcome;
     };
@@ -144,7 +145,7 @@ export class Changes {
       operation,
       access: this.#access,
       own,
-      write: { ...write, transcoder, expiry, preserveExpiry: expiry === undefined },
+      write: { ...write, signal: undefined, transcoder, expiry, preserveExpiry: expiry === undefined },
       // A remove does not look at the document, which may not even parse.
       transcoder: operation === 'remove' ? VERBATIM : transcoder,
       // The driver's own settings for `atomic` do not apply, and a lock would keep the index's reads out.

@@ -18,6 +18,7 @@ import { checkSize, encode, type Encoded } from '../core/documents/encoding';
 import { AmbiguousWriteError, StewardError } from '../core/errors/classes';
 import { backoff } from '../core/retry';
 import { digitsOf } from '../core/sdk-internals';
+import { isAbort, throwIfAborted } from '../core/signals';
 import { countdown } from '../core/waiting';
 import type { StoredResult, WriteResult } from '../driver/types';
 import { toSeconds } from '../landlord/couchbase/ownership';
@@ -59,7 +60,7 @@ export class Insert {
     try {
       const schedule = this.#storage.conflictSchedule('insert', key);
       return {
-        ...(await this.#storage.operations.retry('insert', key, attempt, schedule)),
+        ...(await this.#storage.operations.retry('insert', key, attempt, schedule, this.#storage.signal)),
         value,
         content: value,
       };
@@ -82,7 +83,7 @@ export class Insert {
       try {
         return digitsOf((await storage.operations.store('insert', key, this.#encoded, options)).cas);
       } catch (error) {
-        if (storage.isAbort(error) || !(isTaken(error) || mayHaveApplied(error))) throw error;
+        if (isAbort(error, storage.signal) || !(isTaken(error) || mayHaveApplied(error))) throw error;
         if (!isTaken(error)) this.#doubt = { step: 'begin', error };
         refusal = error;
       }
@@ -105,7 +106,7 @@ export class Insert {
   /** Once sent, it is seen through whatever the signal says, for as long as the document can be there. */
   async #confirm(): Promise<WriteResult> {
     const { settings, write, signal } = this.#storage;
-    signal?.throwIfAborted();
+    throwIfAborted(signal);
     const [few, timeLeft] = [
       transientSchedule(),
       countdown(Math.min(settings.ttl, settings.operations.config.atomicTimeout)),
@@ -118,6 +119,7 @@ export class Insert {
     try {
       return await patient.store('replace', this.key, this.#encoded, {
         ...write,
+        signal: undefined,
         expiry: this.expiry,
         cas: this.#cas,
       });
@@ -128,14 +130,16 @@ export class Insert {
   }
 
   #asStoreError(error: unknown): unknown {
-    return this.#storage.isAbort(error) || error instanceof StewardError ? error : new StoreError(error);
+    return isAbort(error, this.#storage.signal) || error instanceof StewardError
+      ? error
+      : new StoreError(error);
   }
 
   /** Leaves nothing behind if it can, and gives the error to fail with. */
   async #rollBack(error: unknown): Promise<unknown> {
     const { key } = this;
     // Silence is the likely cause of such a doubt, and asking again would only double the wait.
-    const isInVain = this.#doubt?.step === 'begin' && !this.#storage.isAbort(error);
+    const isInVain = this.#doubt?.step === 'begin' && !isAbort(error, this.#storage.signal);
     const outcome = (this.#cas || this.#doubt) && !isInVain ? await this.#removeUnfinished() : 'none';
     // A confirm that went unanswered did not land only if the version that it named could still be removed.
     if (
@@ -145,7 +149,7 @@ export class Insert {
     )
       return new AmbiguousWriteError(key, this.#doubt.error);
     if (this.#hasClaimed) await this.claims.release(key, this.#values);
-    if (this.#storage.isAbort(error)) return error;
+    if (isAbort(error, this.#storage.signal)) return error;
     if (outcome === 'failed') Object.assign(error as Error, { orphans: [key] });
     return withVerdict(
       error instanceof AmbiguousWriteError ? new StoreError(error.cause) : error,

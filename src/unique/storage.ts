@@ -5,10 +5,11 @@ import { encode, VERBATIM, type Encoded } from '../core/documents/encoding';
 import { ContentionError, StewardError } from '../core/errors/classes';
 import { Failure, fanOut } from '../core/fan-out';
 import { mismatch } from '../core/errors/legacy-codes';
-import type { CheckedWrite } from '../core/input/options';
+import { forReading, type CheckedWrite } from '../core/input/options';
 import { backoff, type Schedule } from '../core/retry';
 import { digitsOf, isLockedCas, type Cas } from '../core/sdk-internals';
 import { STANDARD } from '../core/documents/transcoder';
+import { isAbort } from '../core/signals';
 import { countdown } from '../core/waiting';
 import { commit } from '../driver/atomic/commit';
 import { missIsFine, type Operations } from '../driver/operations';
@@ -59,10 +60,13 @@ export class Storage {
   constructor(
     readonly settings: Settings,
     write = settings.write,
-    readonly signal?: AbortSignal,
   ) {
-    this.operations = settings.operations.until(signal);
+    this.operations = settings.operations;
     this.write = { ...write, cas: undefined, expiry: undefined, preserveExpiry: undefined };
+  }
+
+  get signal(): AbortSignal | undefined {
+    return this.write.signal;
   }
 
   get transcoder(): Transcoder {
@@ -107,7 +111,7 @@ export class Storage {
   }
 
   async readClaim(key: string): Promise<StoredClaim | undefined> {
-    const options = { timeout: this.write.timeout, parentSpan: this.write.parentSpan, transcoder: STANDARD };
+    const options = { ...forReading(this.write), transcoder: STANDARD };
     const found = await this.operations.get<{ owner?: unknown } | null>(key, options).catch(missIsFine);
     if (!found) return undefined;
     const owner = found.value?.owner;
@@ -135,7 +139,7 @@ export class Storage {
 
   /** The same without the signal, for cleaning up after a call that was aborted. */
   get regardless(): Storage {
-    return this.signal ? new Storage(this.settings, this.write) : this;
+    return this.signal ? new Storage(this.settings, { ...this.write, signal: undefined }) : this;
   }
 
   /** Runs `work` for each key side by side. */
@@ -144,8 +148,7 @@ export class Storage {
     work: (key: string) => Promise<T>,
     concurrency = this.settings.concurrency,
   ): Promise<(T | Failure)[]> {
-    const { operations } = this.settings;
-    return fanOut(keys, work, { concurrency, probe: (key, timeout) => operations.probe(key, timeout) });
+    return fanOut(keys, work, { concurrency, probe: (key, timeout) => this.operations.probe(key, timeout) });
   }
 
   /** The waits after conflicts, from now until the driver's `atomicTimeout`. */
@@ -167,16 +170,12 @@ export class Storage {
     const schedule: Schedule = (error, attempts) =>
       afterConflict(error, attempts) ?? afterTransient(error, attempts);
     try {
-      return await this.operations.retry(operation, key, step, schedule);
+      return await this.operations.retry(operation, key, step, schedule, this.signal);
     } catch (error) {
-      if (this.isAbort(error)) throw error;
+      if (isAbort(error, this.signal)) throw error;
       // A doubt about a claim or another document is none about the caller's own.
       throw withVerdict(mayHaveApplied(error) ? new StoreError(error) : error, 'not applied');
     }
-  }
-
-  isAbort(error: unknown): boolean {
-    return this.signal?.aborted === true && error === this.signal.reason;
   }
 }
 

@@ -9,21 +9,12 @@
  * changes hands.
  */
 import { bridge, type Callback, type Trailing } from '../core/bridge';
-import {
-  checkFunction,
-  checkOptions,
-  checkSignal,
-  isBuffer,
-  oneOf,
-  optional,
-  outOfRange,
-  wrongType,
-} from '../core/input/checks';
+import { checkFunction, checkOptions, isBuffer, oneOf, outOfRange, wrongType } from '../core/input/checks';
 import { refuseGuard, writeOptions } from '../core/input/options';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import type { Target } from '../driver/target';
 import type {
-  InsertOptions,
+  Expiry,
   Key,
   Keys,
   ManyOptions,
@@ -59,8 +50,12 @@ export interface UniqueIndexOptions<T> extends Omit<StoreSettings, 'confirmBy' |
   ttl?: number | undefined;
 }
 
-type CallOptions = Omit<RequestOptions, 'transcoder'> & Pick<ManyOptions, 'signal'>;
-type WritingOptions = CallOptions & Pick<InsertOptions, 'expiry'>;
+export type IndexCallOptions = Omit<RequestOptions, 'transcoder'>;
+
+export interface IndexWriteOptions extends IndexCallOptions {
+  /** Seconds, at least `ttl` plus 12, or 0 for never. Default: never for `insert`; `update` keeps the document's. */
+  expiry?: Expiry | null | undefined;
+}
 
 /** Keeps fields of documents unique through insert, update and remove, whenever a process dies. */
 export class UniqueIndex<T = unknown> {
@@ -89,8 +84,8 @@ export class UniqueIndex<T = unknown> {
   }
 
   /** Creates a document. If its key or a value is taken, it fails with a `CollisionError` that lists the `fields`. */
-  insert(key: Key, value: T, options?: WritingOptions): Promise<StoredResult<T>>;
-  insert(key: Key, value: T, ...rest: Trailing<WritingOptions, Callback<StoredResult<T>>>): void;
+  insert(key: Key, value: T, options?: IndexWriteOptions): Promise<StoredResult<T>>;
+  insert(key: Key, value: T, ...rest: Trailing<IndexWriteOptions, Callback<StoredResult<T>>>): void;
   insert(...args: unknown[]): unknown {
     return bridge(args, (key, value, options) => {
       const { claims, expiry } = this.#call(options);
@@ -102,12 +97,12 @@ export class UniqueIndex<T = unknown> {
   update(
     key: Key,
     change: (value: T) => T | PromiseLike<T>,
-    options?: WritingOptions,
+    options?: IndexWriteOptions,
   ): Promise<StoredResult<T>>;
   update(
     key: Key,
     change: (value: T) => T | PromiseLike<T>,
-    ...rest: Trailing<WritingOptions, Callback<StoredResult<T>>>
+    ...rest: Trailing<IndexWriteOptions, Callback<StoredResult<T>>>
   ): void;
   update(...args: unknown[]): unknown {
     const run = (key: unknown, change: unknown, options: unknown): Promise<unknown> => {
@@ -118,28 +113,32 @@ export class UniqueIndex<T = unknown> {
   }
 
   /** Removes a document and frees its values. A missing one gives `undefined`. */
-  remove(key: Key, options?: CallOptions): Promise<WriteResult | undefined>;
-  remove(key: Key, ...rest: Trailing<CallOptions, Callback<WriteResult | undefined>>): void;
+  remove(key: Key, options?: IndexCallOptions): Promise<WriteResult | undefined>;
+  remove(key: Key, ...rest: Trailing<IndexCallOptions, Callback<WriteResult | undefined>>): void;
   remove(...args: unknown[]): unknown {
     return bridge(args, (key, options) => this.#changes.remove(this.#call(options).claims, this.#key(key)));
   }
 
   /** The document that has this value, or `undefined`. */
-  findBy(field: string, value: string | number, options?: CallOptions): Promise<ReadResult<T> | undefined>;
   findBy(
     field: string,
     value: string | number,
-    ...rest: Trailing<CallOptions, Callback<ReadResult<T> | undefined>>
+    options?: IndexCallOptions,
+  ): Promise<ReadResult<T> | undefined>;
+  findBy(
+    field: string,
+    value: string | number,
+    ...rest: Trailing<IndexCallOptions, Callback<ReadResult<T> | undefined>>
   ): void;
   findBy(...args: unknown[]): unknown {
     return bridge(args, (field, value, options) => this.#findBy(this.#call(options).claims, field, value));
   }
 
   /** Takes the claims for documents that were written without the index. It can be run again. */
-  adopt(keys: Keys | AsyncIterable<Key>, options?: ManyOptions & CallOptions): Promise<AdoptResult>;
+  adopt(keys: Keys | AsyncIterable<Key>, options?: ManyOptions & IndexCallOptions): Promise<AdoptResult>;
   adopt(
     keys: Keys | AsyncIterable<Key>,
-    ...rest: Trailing<ManyOptions & CallOptions, Callback<AdoptResult>>
+    ...rest: Trailing<ManyOptions & IndexCallOptions, Callback<AdoptResult>>
   ): void;
   adopt(...args: unknown[]): unknown {
     return bridge(args, (keys, options) => adopt(this.#call(options).claims, keys, checkOptions(options)));
@@ -156,8 +155,7 @@ export class UniqueIndex<T = unknown> {
     // Every process must read the documents alike, so a call has no say in that.
     write.transcoder = settings.write.transcoder;
     write.parentSpan ??= settings.write.parentSpan;
-    const signal = optional('signal', options.signal, checkSignal);
-    return { claims: this.#claims.through(new Storage(settings, write, signal)), expiry: write.expiry };
+    return { claims: this.#claims.through(new Storage(settings, write)), expiry: write.expiry };
   }
 
   async #findBy(

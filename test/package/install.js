@@ -176,9 +176,17 @@ for (const flags of [
 ]) {
   test(`a Jest suite passes with ${flags.join(' ')}`, async () => {
     const report = await run(app, ['npx', 'jest', '--json', ...flags, fixture('jest.spec.js')]);
-    assert.deepEqual([JSON.parse(report).numPassedTests, JSON.parse(report).success], [5, true]);
+    assert.deepEqual([JSON.parse(report).numPassedTests, JSON.parse(report).success], [6, true]);
   });
 }
+
+test('a Jest suite passes in the jsdom of Jest 29, whose signals lack throwIfAborted', async () => {
+  const old = scratch();
+  await install(old, tarball, pinned('couchbase'), 'jest@29', 'jest-environment-jsdom@29');
+  fs.copyFileSync(path.join(__dirname, 'apps/jest.spec.js'), path.join(old, 'jest.spec.js'));
+  const report = JSON.parse(await run(old, ['npx', 'jest', '--json', '--env=jsdom']));
+  assert.deepEqual([report.numPassedTests, report.success], [6, true]);
+});
 
 /** An alias can only point into a registry. This one serves our tarball on loopback, and has npm fetch the rest. */
 async function registryWithUs(t) {

@@ -16,7 +16,7 @@ import {
 import { errors } from '../../core/errors/codes';
 import { VERBATIM } from '../../core/documents/encoding';
 import { mismatch } from '../../core/errors/legacy-codes';
-import { lockTimeOf, type CheckedWrite } from '../../core/input/options';
+import { forReading, lockTimeOf, type CheckedWrite } from '../../core/input/options';
 import { anchor, seeThroughProxies } from '../../core/proxies';
 import { bucketOf, clusterOf, type Cas } from '../../core/sdk-internals';
 import { driverFor, type Driver } from '../../driver/driver';
@@ -100,8 +100,8 @@ export class Wrapper {
   get<T = unknown>(keys: OneOrMany, ...rest: Trailing<GetOptions & ManyOptions, FoundCallback<T>>): this;
   get(...args: unknown[]): unknown {
     const run = (keys: unknown, options: unknown): Promise<Outcomes> => {
-      const checked = this.#driver.operations.readOptions(options);
-      return this.#read(keys, options, (each, key) => each.get(key, checked));
+      const checked = this.#operations.readOptions(options);
+      return this.#read(keys, options, (key) => this.#operations.get(key, checked));
     };
     return bridge(args, run, this.#found);
   }
@@ -114,8 +114,8 @@ export class Wrapper {
   ): this;
   getAndLock(...args: unknown[]): unknown {
     const run = (keys: unknown, options: unknown): Promise<Outcomes> => {
-      const [lockTime, checked] = [lockTimeOf(options), this.#driver.operations.requestOptions(options)];
-      return this.#read(keys, options, (each, key) => each.getAndLock(key, lockTime, checked));
+      const [lockTime, checked] = [lockTimeOf(options), this.#operations.requestOptions(options)];
+      return this.#read(keys, options, (key) => this.#operations.getAndLock(key, lockTime, checked));
     };
     return bridge(args, run, this.#found);
   }
@@ -136,7 +136,7 @@ export class Wrapper {
       this.#write(
         keys,
         { ...checkOptions(options), expiry },
-        (each, key, own) => each.getAndTouch(key, own.expiry ?? 0, own),
+        (key, own) => this.#operations.getAndTouch(key, own.expiry ?? 0, own),
         'maxReadsPerOp',
       );
     return bridge(args, run, this.#found);
@@ -147,14 +147,14 @@ export class Wrapper {
   getReplica<T = unknown>(keys: OneOrMany, ...rest: Trailing<IndexOptions, FoundCallback<T>>): this;
   getReplica(...args: unknown[]): unknown {
     const run = (keys: unknown, options: unknown): Promise<Outcomes> => {
-      const [{ index }, checked] = [checkOptions(options), this.#driver.operations.requestOptions(options)];
+      const [{ index }, checked] = [checkOptions(options), this.#operations.requestOptions(options)];
       const check = (value: unknown): number | undefined => optional('index', value, checkWhole);
       const shared = isRecord(index) ? undefined : check(index);
       const byKey = new Map(
         Object.entries(isRecord(index) ? index : {}).map(([key, each]) => [key, check(each)]),
       );
-      return this.#read(keys, options, (each, key) =>
-        each.getReplica(key, byKey.get(key) ?? shared, checked),
+      return this.#read(keys, options, (key) =>
+        this.#operations.getReplica(key, byKey.get(key) ?? shared, checked),
       );
     };
     return bridge(args, run, this.#found);
@@ -173,7 +173,7 @@ export class Wrapper {
         checkDelta('delta', delta),
         optional('initial', checkOptions(options).initial, checkWhole),
       ];
-      return this.#write(keys, options, (each, key, own) => each.counter(key, step, initial, own));
+      return this.#write(keys, options, (key, own) => this.#operations.counter(key, step, initial, own));
     };
     return bridge(args, run, this.#found);
   }
@@ -233,7 +233,7 @@ export class Wrapper {
   remove(...args: unknown[]): unknown {
     return bridge(
       args,
-      (keys, options) => this.#write(keys, options, (each, key, own) => each.remove(key, own)),
+      (keys, options) => this.#write(keys, options, (key, own) => this.#operations.remove(key, own)),
       this.#changed,
     );
   }
@@ -251,8 +251,8 @@ export class Wrapper {
   ): this;
   touch(...args: unknown[]): unknown {
     const run = (keys: unknown, expiry: unknown, options: unknown): Promise<Outcomes> =>
-      this.#write(keys, { ...checkOptions(options), expiry }, (each, key, own) =>
-        each.touch(key, own.expiry ?? 0, own),
+      this.#write(keys, { ...checkOptions(options), expiry }, (key, own) =>
+        this.#operations.touch(key, own.expiry ?? 0, own),
       );
     return bridge(args, run, this.#changed);
   }
@@ -278,10 +278,10 @@ export class Wrapper {
       // `getAndLock` gives no CAS for a key that it missed, so those that come back from it may have gaps.
       const mayHaveGaps = cas != null && (isKeyList(given) || isReplyColumn(cas));
       if (!mayHaveGaps) checkCas('cas', locks.get(String(keys[0])));
-      const outcomes = await this.#write(keys, options, async (each, key, own) => {
+      const outcomes = await this.#write(keys, options, async (key, own) => {
         const lock = locks.get(key);
-        if (lock) return each.unlock(key, lock, own).then(() => ({ value: true }));
-        await each.get(key, { timeout: own.timeout, transcoder: VERBATIM });
+        if (lock) return this.#operations.unlock(key, lock, own).then(() => ({ value: true }));
+        await this.#operations.get(key, { ...forReading(own), transcoder: VERBATIM });
         throw mismatch('unlock');
       });
       for (const key of outcomes.errors.keys()) outcomes.results.set(key, { value: false });
@@ -314,6 +314,10 @@ export class Wrapper {
     return this;
   }
 
+  get #operations(): Operations {
+    return this.#driver.operations;
+  }
+
   get #found(): Shape<Outcomes> {
     return replyWith(this, 'results', 'cas', 'misses');
   }
@@ -342,7 +346,7 @@ export class Wrapper {
     return this.#withoutEmptyKey(
       asKeyList(given),
       (key) => key,
-      (others) => run(checkKeys(this.#driver.operations, others)),
+      (others) => run(checkKeys(this.#operations, others)),
     );
   }
 
@@ -355,24 +359,20 @@ export class Wrapper {
     };
   }
 
-  #read(
-    keys: unknown,
-    options: unknown,
-    work: (each: Operations, key: string) => Promise<ReadResult>,
-  ): Promise<Outcomes> {
+  #read(keys: unknown, options: unknown, work: (key: string) => Promise<ReadResult>): Promise<Outcomes> {
     return this.#forKeys(keys, (checked) =>
-      eachKey(this.#driver.operations, checked, this.#limited('maxReadsPerOp', options), 'read', work),
+      eachKey(this.#operations, checked, this.#limited('maxReadsPerOp', options), 'read', work),
     );
   }
 
   #write(
     keys: unknown,
     options: unknown,
-    work: (each: Operations, key: string, own: CheckedWrite) => Promise<Outcome>,
+    work: (key: string, own: CheckedWrite) => Promise<Outcome>,
     limit: Limit = 'maxWritesPerOp',
   ): Promise<Outcomes> {
     return this.#forKeys(keys, (checked) =>
-      writeEach(this.#driver.operations, checked, this.#limited(limit, options), work),
+      writeEach(this.#operations, checked, this.#limited(limit, options), work),
     );
   }
 
@@ -382,23 +382,15 @@ export class Wrapper {
         checkEntries('documents', tuples),
         ([key]) => key,
         (others) =>
-          storeEach(
-            this.#driver.operations,
-            operation,
-            new Map(others),
-            this.#limited('maxWritesPerOp', options),
-          ),
+          storeEach(this.#operations, operation, new Map(others), this.#limited('maxWritesPerOp', options)),
       );
     return bridge(args, run, replyWith(this, ...fields));
   }
 
   #concatenate(method: 'append' | 'prepend', args: unknown[]): unknown {
     const run = (keys: unknown, fragment: unknown, options: unknown): Promise<Outcomes> => {
-      const bytes = this.#driver.operations.fragment(
-        fragment,
-        this.#driver.operations.requestOptions(options),
-      );
-      return this.#write(keys, options, (each, key, own) => each.concatenate(method, key, bytes, own));
+      const bytes = this.#operations.fragment(fragment, this.#operations.requestOptions(options));
+      return this.#write(keys, options, (key, own) => this.#operations.concatenate(method, key, bytes, own));
     };
     return bridge(args, run, this.#changed);
   }

@@ -108,7 +108,10 @@ export function checkFunction(name: string, value: unknown): (...args: unknown[]
 }
 
 export function checkSignal(name: string, value: unknown): AbortSignal {
-  if (!hasMethods(value, 'addEventListener', 'throwIfAborted'))
+  if (
+    !hasMethods(value, 'addEventListener', 'removeEventListener') ||
+    typeof (value as Options).aborted !== 'boolean'
+  )
     throw wrongType(name, 'an AbortSignal', value);
   return value as AbortSignal;
 }

@@ -7,6 +7,7 @@ import {
   checkExpiry,
   checkLockTime,
   checkOptions,
+  checkSignal,
   checkString,
   hasMethods,
   numberCheck,
@@ -23,6 +24,7 @@ export interface CheckedRead {
   timeout?: number;
   transcoder?: Transcoder;
   parentSpan?: GetOptions['parentSpan'];
+  signal?: AbortSignal;
   withExpiry?: boolean;
   project?: string[];
 }
@@ -68,6 +70,7 @@ const warnOfRequestSlips = slipsOf({
   timeout: ['timeoutMs', 'kvTimeout'],
   withExpiry: ['withTtl'],
   lockTime: [],
+  signal: ['abortSignal'],
 });
 
 const NO_DEFAULTS: CheckedWrite = {};
@@ -81,6 +84,7 @@ export function requestOptions(given: unknown, defaults = NO_DEFAULTS): CheckedR
     timeout: timeout && Math.ceil(timeout),
     transcoder: optional('transcoder', options.transcoder, checkTranscoder),
     parentSpan: options.parentSpan as CheckedRead['parentSpan'],
+    signal: optional('signal', options.signal, checkSignal),
   };
 }
 
@@ -139,6 +143,13 @@ export function requestDefaults(options: Options, defaults = NO_DEFAULTS): Check
   if (setsDurability(options)) addDurability(checked, options);
   return checked;
 }
+
+/** What a call's options mean for a further read that it makes. */
+export const forReading = ({ timeout, parentSpan, signal }: CheckedRead): CheckedRead => ({
+  timeout,
+  parentSpan,
+  signal,
+});
 
 /** For a request that no CAS can guard. A guard is never ignored. */
 export function refuseGuard(cas: unknown, call: string): void {

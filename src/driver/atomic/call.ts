@@ -1,7 +1,8 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Encoded } from '../../core/documents/encoding';
 import { ContentionError } from '../../core/errors/classes';
-import { nextTurn, now, onAbort } from '../../core/waiting';
+import { onAbort, reasonOf } from '../../core/signals';
+import { nextTurn, now } from '../../core/waiting';
 import type { Deadlines, Timed } from './deadlines';
 import type { Plan } from './plan';
 import { runTransform, type Outcome } from './transform';
@@ -54,7 +55,7 @@ export class Call implements Timed {
       this.#resolve = resolve;
       this.#reject = reject;
     });
-    this.#stopListening = onAbort(plan.signal, () => this.#interrupt(plan.signal?.reason));
+    this.#stopListening = onAbort(plan.signal, () => this.#interrupt(reasonOf(plan.signal as AbortSignal)));
     if (plan.atomicRetryTimes === undefined) this.#startClock();
   }
 

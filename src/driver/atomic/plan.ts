@@ -1,5 +1,5 @@
 import type { Transcoder } from 'couchbase';
-import { checkOptions, checkSignal, optional } from '../../core/input/checks';
+import { checkOptions } from '../../core/input/checks';
 import { writeOptions, type CheckedWrite } from '../../core/input/options';
 import { kvTimeoutOf } from '../../core/sdk-internals';
 import { atomicSettings } from '../config';
@@ -37,7 +37,9 @@ export function planFor(operations: Operations, given: unknown): Plan {
   write.preserveExpiry ??= direct.preserveExpiry ?? (settings.preserveExpiry && write.expiry === undefined);
   // Our own lock would hide the CAS that the caller wants compared.
   if (write.cas) settings.atomicLock = false;
-  const signal = optional('signal', options.signal, checkSignal);
+  // The requests of a round serve several calls, so no one call's signal may stop them.
+  const signal = write.signal ?? direct.signal;
+  write.signal = undefined;
   const longestRead = operations.config.retryTemporaryErrors
     ? Infinity
     : direct.timeout || kvTimeoutOf(operations.collection);

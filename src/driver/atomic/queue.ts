@@ -2,6 +2,7 @@ import { checkFunction, checkMilliseconds } from '../../core/input/checks';
 import { isHeldOff } from '../../core/errors/classify';
 import { callHook, type RetryHook } from '../../core/hooks';
 import { backoff } from '../../core/retry';
+import { throwIfAborted } from '../../core/signals';
 import { now, pause, type Alarm } from '../../core/waiting';
 import type { Operations } from '../operations';
 import { Call, type Owner } from './call';
@@ -113,7 +114,7 @@ export class Atomic {
   }
 
   enqueue(key: string, transform: (value: unknown) => unknown, plan: Plan): Promise<unknown> {
-    plan.signal?.throwIfAborted();
+    throwIfAborted(plan.signal);
     let queue = this.#queues.get(key);
     if (!queue) {
       this.#queues.set(key, (queue = new KeyQueue(key)));

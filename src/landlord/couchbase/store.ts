@@ -37,7 +37,7 @@ import type {
 /** Durability applies to insert, extend, confirm and remove. The retry options apply unless a `Driver` brings its own. */
 export interface StoreSettings
   extends
-    DurabilityOptions,
+    Omit<DurabilityOptions, 'signal'>,
     Pick<
       DriverOptions,
       'concurrency' | 'retryTemporaryErrors' | 'tempRetryTimes' | 'tempRetryInterval' | 'onRetry'
@@ -133,7 +133,9 @@ export class CouchbaseStore implements Store {
     return bridge(args, async (given, options) => {
       const keys = keyList(given);
       const expiry = expiryOf(options);
-      const { results, errors } = await this.#each(keys, (each, key, own) => each.touch(key, expiry, own));
+      const { results, errors } = await this.#each(keys, (key, own) =>
+        this.operations.touch(key, expiry, own),
+      );
       const outcome = (key: string): TouchResult => {
         if (results.has(key)) return { success: true, isMissing: false, etag: etagOf(results.get(key)) };
         return errors.has(key)
@@ -150,7 +152,7 @@ export class CouchbaseStore implements Store {
   remove(...args: unknown[]): unknown {
     return bridge(args, async (given) => {
       const keys = keyList(given);
-      const { errors } = await this.#each(keys, (each, key, own) => each.remove(key, own));
+      const { errors } = await this.#each(keys, (key, own) => this.operations.remove(key, own));
       const failed = (key: string): boolean => errors.has(String(key));
       return { succeeded: keys.filter((key) => !failed(key)), failed: keys.filter(failed) };
     });
@@ -173,7 +175,7 @@ export class CouchbaseStore implements Store {
 
   #each(
     keys: string[],
-    work: (each: Operations, key: string, options: CheckedWrite) => Promise<WriteResult>,
+    work: (key: string, options: CheckedWrite) => Promise<WriteResult>,
   ): Promise<ManyResult<WriteResult>> {
     return writeEach(this.operations, checkKeys(this.operations, keys), this.settings, work);
   }

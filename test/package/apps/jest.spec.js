@@ -67,3 +67,13 @@ test('a lease can be disposed of without Symbol.asyncDispose', async () => {
   await lease[Symbol.asyncDispose ?? Symbol.for('Symbol.asyncDispose')]();
   expect(await driver.get('scoped')).toBeUndefined();
 });
+
+test('locks and leases work with the sandbox’s signals', async () => {
+  const [landlord, controller] = [new Landlord({ store: driver }), new AbortController()];
+  const options = { signal: controller.signal };
+  expect(await landlord.withLease({ leased: 1 }, () => 1, options)).toBe(1);
+  expect(await landlord.withLock('lock', () => 2)).toBe(2);
+  const aborted = landlord.withLock('lock', () => controller.abort(), options);
+  await expect(aborted).rejects.toMatchObject({ name: 'AbortError' });
+  await expect(driver.upsert('unsent', 1, options)).rejects.toMatchObject({ name: 'AbortError' });
+});
