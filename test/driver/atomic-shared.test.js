@@ -271,3 +271,34 @@ test('an idle key holds no memory', async () => {
   const { stdout } = await runNode(['--expose-gc', '-e', `(${script})()`]);
   assert.ok(parseInt(stdout) < 100, `${stdout} bytes for each key of 240`);
 });
+
+serverTest(
+  'a round’s requests, hooks and waits run in the context of a call that is still open',
+  async () => {
+    const [context, key, open, seen] = [new AsyncLocalStorage(), await db.seed(0), new Set(), []];
+    const note = (what) => void seen.push([what, open.has(context.getStore())]);
+    const collection = Object.create(db.collection);
+    for (const method of ['get', 'replace'])
+      collection[method] = (...args) => (note(method), db.collection[method](...args));
+    const driver = Driver.create(collection, { onRetry: () => note('onRetry') });
+    db.server.fault({ key, delay: 10, times: Infinity });
+    const request = async (n) => {
+      const atomicRetryInterval = () => (seen.push(['interval', context.getStore() === n]), 1);
+      let runs = 0;
+      const transform = async (value) => {
+        if (n % 10 === 5 && runs++ === 0) await db.collection.upsert(key, value);
+        return { action: n % 2 ? 'upsert' : 'noop', value: value + 1 };
+      };
+      open.add(n);
+      await driver.atomic(key, transform, { atomicRetryInterval });
+      open.delete(n);
+    };
+    await Promise.all(times(40, (n) => sleep(n * 5).then(() => context.run(n, request, n))));
+    assert.deepEqual([...new Set(seen.map(String))].sort(), [
+      'get,true',
+      'interval,true',
+      'onRetry,true',
+      'replace,true',
+    ]);
+  },
+);

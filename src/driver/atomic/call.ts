@@ -40,7 +40,7 @@ export class Call implements Timed {
   /** Set while an async transform has not settled. */
   #running?: { since: number; abandon: () => void };
   readonly #stopListening: () => void;
-  // The transform runs in the queue's loop, yet must see its own caller's AsyncLocalStorage.
+  // What the queue's loop does for this call must see its own caller's AsyncLocalStorage.
   readonly #context = new AsyncResource('CouchbaseStewardAtomic');
 
   constructor(

@@ -56,7 +56,7 @@ export function planFor(operations: Operations, given: unknown): Plan {
 
 /**
  * Whether one read and one write serve both calls as they asked. A span and a function for the waits are made anew
- * for each call, so those of the round's first call stand for the rest.
+ * for each call, so they may differ.
  */
 export function canShare(a: Plan, b: Plan): boolean {
   if (a === b) return true;

@@ -68,17 +68,19 @@ class KeyQueue implements Owner, Waiting {
     for (let head = this.#head; head; head = this.#head) {
       const start = now();
       this.defaultPlan = undefined;
-      const won = await new Round(operations, this, head.plan).run(window);
+      const round = new Round(operations, this, head.plan);
+      // This loop began in the context of a call that may be long over.
+      const won = await head.inContext(() => round.run(window));
       window = won ? Math.min(window * 2, LONGEST_WINDOW) : Math.max(window / 4, SHORTEST_WINDOW);
       if (this.#calls.size) this.deadlines.watch();
-      if (!won) await this.#backOff(now() - start, operations.onRetry);
+      const loser = won ? undefined : this.#head;
+      if (loser?.conflicts)
+        await loser.inContext(() => this.#backOff(loser, now() - start, operations.onRetry));
     }
     onIdle();
   }
 
-  async #backOff(roundTime: number, onRetry: RetryHook | undefined): Promise<void> {
-    const head = this.#head;
-    if (!head?.conflicts) return;
+  async #backOff(head: Call, roundTime: number, onRetry: RetryHook | undefined): Promise<void> {
     const interval = head.plan.atomicRetryInterval ?? defaultWait(head, roundTime);
     try {
       const wait = typeof interval === 'number' ? interval : interval(head.conflicts);

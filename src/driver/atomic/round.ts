@@ -166,10 +166,11 @@ export class Round {
 
     let result: WriteResult;
     try {
-      const options = { ...this.plan.write, cas: guard ?? (readCas && digitsOf(readCas)) };
-      result = await this.#access.write(this.#value, options, () =>
-        writers.some(({ call }) => !call.impatient),
-      );
+      // The round's first call may have been answered already, so the write is a part of one that waits for it.
+      const { call: first } = writers[0] as Step;
+      const options = { ...first.plan.write, cas: guard ?? (readCas && digitsOf(readCas)) };
+      const keepTrying = (): boolean => writers.some(({ call }) => !call.impatient);
+      result = await first.inContext(() => this.#access.write(this.#value, options, keepTrying));
     } catch (error) {
       if (!guard && (isConflict(error) || isLocked(error))) return this.#lose(error);
       if (this.#holdsLock) await this.#unlock();
