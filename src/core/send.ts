@@ -1,4 +1,5 @@
 import {
+  asUnapplied,
   isLocked,
   isMiss,
   isTemporary,
@@ -99,7 +100,8 @@ async function sendRepeatedly<Raw, T>(request: Request<Raw, T>, resend: Resend):
     );
   } catch (error) {
     if (isAbort(error, request.signal)) throw doubt ?? error;
-    if (doubt === undefined || mayHaveApplied(error)) throw error;
+    if (doubt === undefined) throw asUnapplied(error);
+    if (mayHaveApplied(error)) throw error;
     if (isTemporary(error)) throw doubt;
     throw repeat === 'guarded' ? new AmbiguousWriteError(key, doubt) : withVerdict(error, 'in doubt');
   }

@@ -111,7 +111,7 @@ export class Driver {
     return isUnavailableError(error);
   }
 
-  /** Whether the write that failed with this error can have taken effect. True for an error that is not recognised. */
+  /** Whether the write that failed with this error can have taken effect. True for an error that is not recognised, such as a signal's reason. */
   static mayHaveApplied(
     this: void,
     error: unknown,

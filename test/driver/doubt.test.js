@@ -183,3 +183,36 @@ for (const [what, transform] of Object.entries({
     assert.equal(unlock.mock.callCount(), 1);
   });
 }
+
+serverTest('mayHaveApplied is false for the errors of the caller’s own functions', async () => {
+  const [key, own] = [await db.seed({}), () => assert.fail(Object.freeze(new Error('not enough coins')))];
+  const [plain, users] = [
+    Driver.create(db.collection),
+    new Driver.UniqueIndex({ store: db.collection, name: 'own', fields: { id: ({ id }) => id } }),
+  ];
+  const busy = (call) => (db.server.fault({ op: ['upsert', 'replace'], reply: 'busy' }), call());
+  const retrying = Driver.create(db.collection, { retryTemporaryErrors: true, tempRetryInterval: own });
+  for (const call of [
+    () => plain.update(key, own),
+    () => plain.atomic(key, async () => own()),
+    () => users.update(key, own),
+    () => plain.update(key, () => db.collection.upsert(key, {}), { atomicRetryInterval: own }),
+    () => busy(() => retrying.upsert(key, {})),
+    () => busy(() => retrying.update(key, () => 1)),
+  ]) {
+    const error = await failure(call());
+    assert.deepEqual([error.message, Driver.mayHaveApplied(error)], ['not enough coins', false]);
+  }
+});
+
+serverTest('limit: a signal’s reason and an inner call’s doubt keep their answer', async () => {
+  const [plain, inner, controller] = [Driver.create(db.collection), db.key(), new AbortController()];
+  const abort = () => (controller.abort(new Error('shared')), controller.signal.throwIfAborted());
+  db.server.fault({ key: inner, lose: 'reply' });
+  for (const change of [abort, () => plain.upsert(inner, 1, { timeout: SHORT })]) {
+    const error = await failure(
+      plain.update(db.key(), change, change === abort ? { signal: controller.signal } : {}),
+    );
+    assert.equal(Driver.mayHaveApplied(error), true);
+  }
+});

@@ -39,7 +39,7 @@ const MUTANTS = {
   'the check before a rollback':       [FAULTS, 'landlord/couchbase/ownership.js', "key.state === 'touched'", 'false'],
   'the refusal of a zero CAS':         [FAULTS, KEY, "=== '0'", '=== false'],
   'the CAS on atomic’s write':         [ATOMIC, 'driver/atomic/commit.js', "'replace', key, value, options)", "'replace', key, value, { ...options, cas: undefined })"],
-  'doubt after an unknown write':      [ATOMIC, 'core/send.js', 'doubt === undefined ||', 'true ||'],
+  'doubt after an unknown write':      [ATOMIC, 'core/send.js', 'if (doubt === undefined)', 'if (true)'],
   'the single send of an insert':      [ATOMIC, 'driver/atomic/commit.js', 'create(key', "store('insert', key"],
   'the wait for an earlier write':     [ATOMIC, ROUND, ' && this.#staged.length === 0', ''],
   'the distrust of an older read':     [ATOMIC, ROUND, 'call.place <= this.#earlyPlace', 'true'],

@@ -166,6 +166,10 @@ export function withVerdict<E>(error: E, verdict: Verdict): E {
   return error;
 }
 
+/** For an error that may come from the caller's own code. One of an inner call keeps what is known of that call. */
+export const asUnapplied = <E>(error: E): E =>
+  verdicts.has(fields(error)) || error instanceof StewardError ? error : withVerdict(error, 'not applied');
+
 export const isStillLocked = (error: unknown): boolean =>
   isLockRefusal(error) || verdicts.get(fields(error)) === 'still locked';
 

@@ -1,7 +1,8 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Encoded } from '../../core/documents/encoding';
+import { asUnapplied } from '../../core/errors/classify';
 import { ContentionError } from '../../core/errors/classes';
-import { onAbort, reasonOf } from '../../core/signals';
+import { isAbort, onAbort, reasonOf } from '../../core/signals';
 import { nextTurn, now } from '../../core/waiting';
 import type { Deadlines, Timed } from './deadlines';
 import type { Plan } from './plan';
@@ -147,9 +148,10 @@ export class Call implements Timed {
     this.#resolve(result);
   }
 
+  /** Any error but `AmbiguousWriteError` means that nothing was written. */
   fail(error: unknown): void {
     this.#end();
-    this.#reject(error);
+    this.#reject(isAbort(error, this.plan.signal) ? error : asUnapplied(error));
   }
 
   #contention(attempts: number, reason: string): ContentionError {
