@@ -2,7 +2,7 @@
 const fc = require('fast-check');
 const Driver = require('couchbase-steward');
 const { wrap } = require('couchbase-steward/couchnode');
-const { assert, couchbase, failure, test, useCluster } = require('../helpers');
+const { assert, couchbase, failure, test, times, useCluster } = require('../helpers');
 
 const db = useCluster();
 const driver = (options) => Driver.create(db.collection, options);
@@ -33,10 +33,16 @@ for (const [source, change, expected] of [
   [`[${C},${A},1]`, (d) => d.reverse(), `[1,${A},${C}]`],
   [`[{"id":${A}},{"id":${B}}]`, (d) => d.slice(1), `[{"id":${B}}]`],
   [`[{"id":${A}},{"id":${B}}]`, (d) => d.reverse(), `[{"id":${B}},{"id":${A}}]`],
+  [`[${A},${B}]`, mutating((d) => d.pop()), `[${A}]`],
+  [`[${A},${B}]`, mutating((d) => d.unshift(0)), `[0,${A},${B}]`],
+  [`{"head":${A},"rest":[${B}]}`, (d) => ({ ...d, rest: [] }), `{"head":${A},"rest":[]}`],
+  [`{"a":${A},"b":${B}}`, mutating((d) => (d.b = 5)), `{"a":${A},"b":5}`],
+  [`{"a":${A},"b":${B}}`, (d) => Object.freeze(Object.assign(d, { n: 1 })), `{"a":${A},"b":${B},"n":1}`],
+  ['{"a":0.10000000000000001,"b":0.1}', (d) => ({ ...d, b: 2 }), '{"a":0.10000000000000001,"b":2}'],
   [
-    `[{"id":${A},"n":1},{"id":${B},"n":2}]`,
-    (d) => structuredClone(d).reverse(),
-    `[{"id":${B},"n":2},{"id":${A},"n":1}]`,
+    `{"v":1,"all":[{"id":${A},"n":1},{"id":${B},"n":2}]}`,
+    (d) => mutating((copy) => (copy.v++, (copy.all[0].n = 3)))(structuredClone(d)),
+    `{"v":2,"all":[{"id":${A},"n":3},{"id":${B},"n":2}]}`,
   ],
   [
     `[{"id":${A},"n":1},{"id":${B},"n":2}]`,
@@ -68,6 +74,26 @@ for (const [source, change] of [
   [`[{"id":${A}},{"id":${B}}]`, (d) => [{ ...d[1] }]],
   [`[{"id":${A},"n":1},{"id":${B},"n":2}]`, (d) => d.map((each) => ({ ...each, n: 0 }))],
   [`{"x":{"id":${A},"n":1},"y":{"id":${B},"n":2}}`, ({ x, y }) => ({ x: { ...y }, y: { ...x } })],
+  [
+    `{"current":{"id":${A},"name":"a"},"queue":[{"id":${B},"name":"b"}]}`,
+    ({ queue }) => ({ current: { ...queue[0], started: true }, queue: [] }),
+  ],
+  [
+    `{"current":{"id":${A},"name":"a"},"queue":[{"id":${B},"name":"b"}]}`,
+    (d) => ({ ...d, current: { ...d.current, ...d.queue[0] } }),
+  ],
+  [
+    `[{"id":${A},"main":true},{"id":${B},"main":false}]`,
+    (d) => d.map((card) => ({ ...card, main: !card.main })),
+  ],
+  // The result is the same as that of the change above.
+  [`[{"id":${A},"main":true},{"id":${B},"main":false}]`, (d) => structuredClone(d).reverse()],
+  [`{"head":${A},"rest":[${B}]}`, ({ rest }) => ({ head: rest[0], rest: [] })],
+  [`{"head":${A},"rest":[${B}]}`, (d) => ({ ...d, head: d.rest[0], rest: [] })],
+  [`{"head":${A},"rest":[${B}]}`, mutating((d) => (d.head = d.rest.shift()))],
+  [`{"a":${A},"b":${B}}`, mutating((d) => ([d.a, d.b] = [d.b, d.a]))],
+  [`[${A},${B}]`, (d) => d.reverse()],
+  [`{"x":{"id":${A},"n":1},"y":{"id":${B},"n":2}}`, ({ x, y }) => ({ x: { ...y, n: 3 }, y: { ...x, n: 4 } })],
   ['[1.00000000000000000001]', (d) => [1, ...d]],
 ]) {
   test(`${source} through ${change} is refused`, async () => {
@@ -139,6 +165,113 @@ test('whatever a transform does not touch is the same afterwards', async () => {
     assert.equal(await after(first, (same) => same), first);
   });
   await fc.assert(property, { seed: 1, numRuns: 300 });
+});
+
+test('look-alikes keep their owners or are refused, however they are moved', async () => {
+  // Each id is a bigint to the oracle, which therefore sees where it goes.
+  const ids = times(4, (n) => BigInt(A) + BigInt(n));
+  const toText = (value) =>
+    JSON.stringify(value, (_, each) => (typeof each === 'bigint' ? `#${each}` : each)).replace(
+      /"#(\d+)"/g,
+      '$1',
+    );
+  const copies = [(each) => each, (each) => ({ ...each }), (each) => structuredClone(each)];
+  const moves = (copy, at) => [
+    (d) => ({ ...d, current: { ...copy(d.queue[0] ?? d.current), started: true }, queue: d.queue.slice(1) }),
+    (d) => ({ ...d, current: copy(d.queue[0] ?? d.current), queue: [...d.queue.slice(1), copy(d.current)] }),
+    (d) => ({ ...d, current: { ...d.current, ...d.queue[0] } }),
+    (d) => ({ ...d, queue: d.queue.map((each) => ({ ...each, main: !each.main })) }),
+    (d) => ({
+      ...d,
+      queue: d.queue.map((each, place) => (place === at ? { ...each, main: 'edited' } : copy(each))),
+    }),
+    (d) => ({ ...d, queue: d.queue.map(copy).reverse() }),
+    (d) => ({ ...d, queue: d.queue.map(copy).filter((_, place) => place !== at) }),
+    (d) => ({ ...d, queue: [{ name: 'new' }, ...d.queue.map(copy)] }),
+    (d) => ({ ...d, head: d.rest[0] ?? 0, rest: d.rest.slice(1) }),
+    mutating((d) => (d.head = d.rest.shift() ?? 0)),
+    mutating((d) => d.queue.length && (d.current.id = d.queue.pop().id ?? 0)),
+    mutating((d) => d.queue.reverse()),
+    mutating((d) => d.rest.pop()),
+    mutating((d) => (d.current.main = 'edited')),
+    (d) => ({ ...copy(d), n: 1 }),
+  ];
+  const step = fc
+    .tuple(fc.constantFrom(...copies), fc.nat(1), fc.nat(14))
+    .map(([copy, at, move]) => moves(copy, at)[move]);
+  const outcomes = { written: 0, refused: 0 };
+  const property = fc.asyncProperty(
+    fc.shuffledSubarray([...ids, 1n, 2n, BigInt(C)], { minLength: 5, maxLength: 5 }),
+    fc.array(step, { minLength: 1, maxLength: 2 }),
+    async ([a, b, c, head, last], steps) => {
+      const queue = [
+        { id: b, name: 'b', main: true },
+        { id: c, name: 'c', main: false },
+      ];
+      const exact = { current: { id: a, name: 'a', main: false }, queue, head, rest: [last] };
+      const [source, change] = [toText(exact), (d) => steps.reduce((value, each) => each(value), d)];
+      const written = await after(source, change).catch((error) =>
+        assert.equal(error.name, 'UnsafeRewriteError'),
+      );
+      outcomes[written ? 'written' : 'refused']++;
+      if (written) assert.equal(written, toText(change(exact)));
+    },
+  );
+  await fc.assert(property, { seed: 1, numRuns: Number(process.env.RUNS ?? 1000) });
+  assert.ok(outcomes.written > outcomes.refused && outcomes.refused > 0, JSON.stringify(outcomes));
+});
+
+test('limit: look-alikes that change places between copies, and leave no other trace, stay as they were', async () => {
+  assert.equal(await after(`{"a":${A},"b":${B}}`, ({ a, b }) => ({ a: b, b: a })), `{"a":${A},"b":${B}}`);
+});
+
+test('the value of a document with look-alikes is an ordinary one afterwards', async () => {
+  const value = await driver().atomic(await seed(`{"a":${A},"b":${B}}`), (d) => ({
+    action: 'noop',
+    value: d,
+  }));
+  assert.equal(Object.getOwnPropertyDescriptor(value, 'a').value, Number(A));
+});
+
+test('rounded numbers are kept 1,200 levels deep, and refused past that', async () => {
+  for (const [open, close] of [
+    ['[', ']'],
+    ['{"a":', '}'],
+  ]) {
+    const nested = (depth, n) =>
+      `{"n":${n},"deep":${open.repeat(depth - 2)}[${A},${B}]${close.repeat(depth - 2)}}`;
+    const count = (d) => ({ ...JSON.parse(JSON.stringify(d)), n: 1 });
+    assert.equal(await after(nested(1200, 0), count), nested(1200, 1));
+    for (const depth of [1201, 2500, 50_000])
+      await assert.rejects(
+        after(
+          nested(depth, 0),
+          mutating((d) => d.n++),
+        ),
+        { name: 'UnsafeRewriteError', message: /more than 1200 deep/ },
+      );
+  }
+});
+
+test('a member that is set on a buffer is refused, and a changed byte is stored', async () => {
+  const raw = { transcoder: new couchbase.RawBinaryTranscoder() };
+  for (const [flags, options] of [[0], [BINARY_FLAGS], [0x03000000, raw]]) {
+    const key = await seed('{"n":1,', flags);
+    await assert.rejects(
+      driver().update(
+        key,
+        mutating((d) => (d.n = 2)),
+        options,
+      ),
+      { name: 'UnsafeRewriteError' },
+    );
+    await driver().update(
+      key,
+      mutating((d) => (d[6] = 0x7d)),
+      options,
+    );
+    assert.equal(String((await stored(key))[0]), '{"n":1}');
+  }
 });
 
 test('a document that is nested too deep to write can still be removed', async () => {

@@ -4,6 +4,7 @@
  */
 import type { Transcoder } from 'couchbase';
 import { isUtf8 } from 'node:buffer';
+import { isDeepStrictEqual } from 'node:util';
 import { encode, Encoded } from './encoding';
 import { UnsafeRewriteError } from '../errors/classes';
 import { ExactJson } from './json/exact-json';
@@ -13,9 +14,13 @@ import { formatOf, JSON_FLAGS, jsonSource, STANDARD } from './transcoder';
 export interface Draft {
   /** A value of the caller's own, or `undefined` if there is no document. */
   value: unknown;
+  /** To be called as soon as the caller's function has ended, however it has. */
+  close?(): void;
   /** What to store for the value that the caller made of it. */
   encode(changed: unknown): Encoded;
 }
+
+const NOT_AN_OBJECT = 'it is not JSON, and was treated as an object';
 
 /** Whether writing the source's own value could give this text, though the two differ. Saves parsing it again. */
 const couldBeRespelling = (text: string, source: string): boolean =>
@@ -37,38 +42,44 @@ function jsonDraft(key: string, stored: Encoded, source: string, value: unknown)
   // Long fractions are common and harmless. If JavaScript wrote the text, this shows it without a look at each.
   const spelling = hasOddNumbers ? ownSpelling(value) : undefined;
   const isFragile = hasOddNumbers && spelling !== source && holdsFragileNumber(source);
-  const exact = isFragile ? new ExactJson(source, value) : undefined;
+  const exact = isFragile ? new ExactJson(key, source, value) : undefined;
   const isUnchanged = (text: string): boolean => {
     if (text === source) return true;
     if (exact) {
       const original: unknown = JSON.parse(source);
-      return text === new ExactJson(source, original).stringify(original);
+      const untouched = new ExactJson(key, source, original);
+      untouched.close();
+      return text === untouched.stringify(original);
     }
     if (hasOddNumbers) return text === spelling;
-    return couldBeRespelling(text, source) && text === JSON.stringify(JSON.parse(source));
+    return couldBeRespelling(text, source) && text === ownSpelling(JSON.parse(source));
   };
   return {
     value,
+    close: () => exact?.close(),
     encode(changed) {
       if (typeof changed === 'string' && changed === value) return stored;
+      exact?.checkDepth();
       const encoded = encode(changed, STANDARD);
       if (encoded.flags !== JSON_FLAGS) return encoded;
-      const text = exact ? exact.stringify(changed) : encoded.bytes.toString();
-      if (text === undefined) {
-        const reason =
-          'it holds numbers that JavaScript cannot tell apart, and one of them was moved or copied';
-        throw new UnsafeRewriteError(key, reason);
-      }
+      const text = exact?.stringify(changed) ?? encoded.bytes.toString();
       if (isUnchanged(text)) return stored;
       return exact ? new Encoded(Buffer.from(text), JSON_FLAGS) : encoded;
     },
   };
 }
 
+/** Only a buffer's bytes are stored, so a member that was set on it would be lost without a word. */
+function refuseMembers(key: string, changed: unknown): void {
+  if (!Buffer.isBuffer(changed)) return;
+  if (!isDeepStrictEqual(changed, changed.subarray())) throw new UnsafeRewriteError(key, NOT_AN_OBJECT);
+}
+
 function plainDraft(key: string, stored: Encoded, value: Buffer | string): Draft {
   return {
     value,
     encode(changed) {
+      refuseMembers(key, changed);
       const encoded = encode(changed, STANDARD);
       if (typeof changed === typeof value && encoded.flags !== JSON_FLAGS)
         return encoded.bytes.equals(stored.bytes) ? stored : encoded;
@@ -81,7 +92,7 @@ function plainDraft(key: string, stored: Encoded, value: Buffer | string): Draft
         encoded.flags === JSON_FLAGS &&
         [0, value.length - 1].every(isSpread)
       )
-        throw new UnsafeRewriteError(key, 'it is not JSON, and was treated as an object');
+        throw new UnsafeRewriteError(key, NOT_AN_OBJECT);
       return encoded;
     },
   };
@@ -111,5 +122,14 @@ export function draftOf(
   writer: Transcoder,
 ): Draft {
   if (stored && reader === STANDARD && writer === STANDARD) return standardDraft(key, stored);
-  return { value: stored?.decode(reader), encode: (changed) => encode(changed, writer) };
+  const value = stored?.decode(reader);
+  return {
+    value,
+    encode(changed) {
+      const encoded = encode(changed, writer);
+      // A transcoder of the caller's may store a buffer's members too.
+      if (changed === value && stored?.bytes.equals(encoded.bytes)) refuseMembers(key, changed);
+      return encoded;
+    },
+  };
 }

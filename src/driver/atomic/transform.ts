@@ -14,9 +14,9 @@ export type Outcome =
   | { action: 'fail'; error: unknown };
 
 const checkAction = oneOf(...Object.values(OPERATIONS));
-const failure = (error: unknown): Outcome => ({ action: 'fail', error });
 
 function interpret(decision: unknown, input: Encoded | undefined, draft: Draft): Outcome {
+  draft.close?.();
   if (typeof decision !== 'object' || !decision)
     throw wrongType('the result of transform', '{ action, value }', decision);
   const { action, value } = decision as { action: unknown; value: unknown };
@@ -40,15 +40,17 @@ export function runTransform(
   input: Encoded | undefined,
   plan: { transcoder: Transcoder; write: { transcoder?: Transcoder } },
 ): Outcome | Promise<Outcome> {
+  let draft: Draft | undefined;
+  const fail = (error: unknown): Outcome => (draft?.close?.(), { action: 'fail', error });
   try {
-    const draft = draftOf(key, input, plan.transcoder, plan.write.transcoder ?? plan.transcoder);
-    const decision = transform(draft.value);
-    if (!hasMethods(decision, 'then')) return interpret(decision, input, draft);
+    const own = (draft = draftOf(key, input, plan.transcoder, plan.write.transcoder ?? plan.transcoder));
+    const decision = transform(own.value);
+    if (!hasMethods(decision, 'then')) return interpret(decision, input, own);
     return Promise.resolve(decision)
-      .then((resolved) => interpret(resolved, input, draft))
-      .catch(failure);
+      .then((resolved) => interpret(resolved, input, own))
+      .catch(fail);
   } catch (error) {
-    return failure(error);
+    return fail(error);
   }
 }
 

@@ -8,19 +8,29 @@ export interface Node {
 
 const TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|[{}[\]]|[^\s,:{}[\]"]+/g;
 
+export const isArray = ({ text }: Node): boolean => text[0] === '[';
+export const isNumber = ({ text }: Node): boolean => /^[-\d]/.test(text);
+
 /** The source must be valid JSON. As in `JSON.parse`, the last of two members with one name counts. */
-export function parseTree(source: string): Node {
-  const tokens = source.matchAll(TOKEN);
-  const next = (): RegExpExecArray => tokens.next().value as RegExpExecArray;
-  const read = ({ 0: opening, index: start }: RegExpExecArray): Node => {
-    if (opening !== '[' && opening !== '{') return { text: opening };
-    const members = new Map<string, Node>();
-    for (let token = next(); ; token = next()) {
-      if (token[0] === ']' || token[0] === '}')
-        return { text: source.slice(start, token.index + 1), members };
-      if (opening === '[') members.set(String(members.size), read(token));
-      else members.set(JSON.parse(token[0]) as string, read(next()));
+export function parseTree(source: string): Node & { depth: number } {
+  const top: Node = { text: '[', members: new Map() };
+  // A stack of its own, since a document can be nested deeper than calls can.
+  const open = [{ node: top, start: 0 }];
+  let name: string | undefined;
+  let depth = 0;
+  for (const { 0: text, index } of source.matchAll(TOKEN)) {
+    const { node: parent, start } = open.at(-1) as (typeof open)[number];
+    if (text === ']' || text === '}') {
+      parent.text = source.slice(start, index + 1);
+      open.pop();
+    } else if (name === undefined && !isArray(parent)) {
+      name = JSON.parse(text) as string;
+    } else {
+      const node: Node = text === '[' || text === '{' ? { text, members: new Map() } : { text };
+      parent.members?.set(name ?? String(parent.members.size), node);
+      name = undefined;
+      if (node.members) depth = Math.max(depth, open.push({ node, start: index }) - 1);
     }
-  };
-  return read(next());
+  }
+  return Object.assign(top.members?.get('0') as Node, { depth });
 }
