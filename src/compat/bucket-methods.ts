@@ -10,7 +10,7 @@ import { bridge, type Callback, type CallbackError, type Trailing } from '../cor
 import { checkArray, checkFunction, checkOptions, oneOf, optional } from '../core/input/checks';
 import { isMiss } from '../core/errors/classify';
 import { type CodedError } from '../core/errors/classes';
-import { bucketOf, clusterOf } from '../core/sdk-internals';
+import { clusterOf } from '../core/sdk-internals';
 import { type Driver } from '../driver/driver';
 import { checkKeys, eachKey } from '../driver/many';
 import type { GetOptions, Key, Keys, ManyOptions, ReadResult, RequestOptions } from '../driver/types';
@@ -137,7 +137,7 @@ export class BucketMethods {
   /** Flush and design documents. */
   manager(): BucketManager;
   manager(this: Driver): BucketManager {
-    return new BucketManager(bucketOf(this.collection), clusterOf(this.collection));
+    return new BucketManager(this.operations);
   }
 
   /** Gives SDK 4's report on reaching these services. Default: the SDK's choice. */
@@ -149,9 +149,11 @@ export class BucketMethods {
         checkService('each service', service),
       );
       // A bucket's own ping would reach only the key-value service.
-      return clusterOf(this.collection).ping({
-        serviceTypes: names?.map((name) => (RENAMED_SERVICES[name] ?? name) as SdkServiceType),
-      });
+      return this.operations.activity.track(
+        clusterOf(this.collection).ping({
+          serviceTypes: names?.map((name) => (RENAMED_SERVICES[name] ?? name) as SdkServiceType),
+        }),
+      );
     });
   }
 
@@ -162,11 +164,11 @@ export class BucketMethods {
     return bridge(args, () => clusterOf(this.collection).diagnostics());
   }
 
-  /** Closes the whole cluster connection, since SDK 4 cannot close one bucket. */
+  /** Lets the calls under way finish, then closes the whole cluster connection, since SDK 4 cannot close one bucket. */
   disconnect(): Promise<void>;
   disconnect(callback: Callback<void>): void;
   disconnect(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, () => clusterOf(this.collection).close());
+    return bridge(args, () => this.operations.activity.close());
   }
 
   /** Sets this driver's transcoder from SDK 2's two functions. One that is left out is the default again. */

@@ -1,8 +1,7 @@
 import {
   DesignDocument as SdkDesignDocument,
   DesignDocumentNamespace,
-  type Bucket,
-  type Cluster,
+  type ViewIndexManager,
 } from 'couchbase';
 import { bridge, type Callback, type Shape } from '../core/bridge';
 import { checkString, isRecord, outOfRange, wrongType } from '../core/input/checks';
@@ -11,6 +10,8 @@ import { withCode } from '../core/errors/legacy-codes';
 import { errors } from '../core/errors/codes';
 import { StewardError } from '../core/errors/classes';
 import { anchor, seeThroughProxies } from '../core/proxies';
+import { bucketOf, clusterOf } from '../core/sdk-internals';
+import type { Operations } from '../driver/operations';
 
 export type ViewSource = string | ((...args: never[]) => unknown);
 
@@ -66,12 +67,11 @@ export class BucketManager {
     seeThroughProxies(this);
   }
 
-  readonly #bucket: Bucket;
-  readonly #cluster: Cluster;
+  readonly #operations: Operations;
 
-  constructor(bucket: Bucket, cluster: Cluster) {
-    this.#bucket = bucket;
-    this.#cluster = cluster;
+  /** @internal */
+  constructor(operations: Operations) {
+    this.#operations = operations;
     anchor(this);
   }
 
@@ -79,7 +79,12 @@ export class BucketManager {
   flush(): Promise<true>;
   flush(callback: Callback<true>): this;
   flush(...args: unknown[]): unknown {
-    return bridge(args, () => done(this.#cluster.buckets().flushBucket(this.#bucket.name)), this.#shape);
+    const { collection } = this.#operations;
+    return bridge(
+      args,
+      () => this.#done(clusterOf(collection).buckets().flushBucket(bucketOf(collection).name, this.#options)),
+      this.#shape,
+    );
   }
 
   /** Fails with the SDK's `DesignDocumentNotFoundError` if there is none. */
@@ -97,7 +102,7 @@ export class BucketManager {
       namespace: DesignDocumentNamespace,
       prefix: string,
     ): Promise<[string, DesignDocument][]> => {
-      const documents = await coded(this.#bucket.viewIndexes().getAllDesignDocuments(namespace));
+      const documents = await this.#coded(this.#views.getAllDesignDocuments(namespace, this.#options));
       return documents.map((document) => [prefix + document.name, fromSdk(document)]);
     };
     const both = async (): Promise<Record<string, DesignDocument>> => {
@@ -138,7 +143,7 @@ export class BucketManager {
   removeDesignDocument(...args: unknown[]): unknown {
     return bridge(
       args,
-      (name) => done(this.#bucket.viewIndexes().dropDesignDocument(pathSegment('name', name))),
+      (name) => this.#done(this.#views.dropDesignDocument(pathSegment('name', name), this.#options)),
       this.#shape,
     );
   }
@@ -148,15 +153,30 @@ export class BucketManager {
   }
 
   async #get(name: unknown): Promise<DesignDocument> {
-    return fromSdk(await coded(this.#bucket.viewIndexes().getDesignDocument(pathSegment('name', name))));
+    return fromSdk(
+      await this.#coded(this.#views.getDesignDocument(pathSegment('name', name), this.#options)),
+    );
   }
 
   #put(document: SdkDesignDocument): Promise<true> {
-    return done(this.#bucket.viewIndexes().upsertDesignDocument(document));
+    return this.#done(this.#views.upsertDesignDocument(document, this.#options));
+  }
+
+  get #views(): ViewIndexManager {
+    return bucketOf(this.#operations.collection).viewIndexes();
+  }
+
+  get #options(): { timeout?: number } {
+    return { timeout: this.#operations.timeouts.management };
+  }
+
+  #coded<T>(request: Promise<T>): Promise<T> {
+    return this.#operations.activity
+      .track(request)
+      .catch((error: unknown) => Promise.reject(withCode(error, 'manage')));
+  }
+
+  #done(request: Promise<void>): Promise<true> {
+    return this.#coded(request).then(() => true);
   }
 }
-
-const coded = <T>(request: Promise<T>): Promise<T> =>
-  request.catch((error: unknown) => Promise.reject(withCode(error, 'manage')));
-
-const done = (request: Promise<void>): Promise<true> => coded(request).then(() => true);

@@ -43,6 +43,7 @@ async function runStatement(driver: Driver, query: N1qlQuery, parameters: unknow
   const { rows, meta } = await clusterOf(driver.collection).query<unknown>(
     checkString('statement', query.statement),
     {
+      timeout: driver.operations.timeouts.n1ql,
       ...options,
       raw: plainJson('rawParam', raw) as QueryOptions['raw'],
       parameters: checkParameters(parameters),
@@ -76,7 +77,7 @@ async function runView(driver: Driver, query: ViewQuery): Promise<QueryResult> {
   const { rows, meta } = await bucketOf(driver.collection).viewQuery<unknown, unknown>(
     pathSegment('ddoc', query.ddoc),
     pathSegment('name', query.name),
-    { raw, keys },
+    { raw, keys, timeout: driver.operations.timeouts.view },
   );
   const results: { id: string | null; doc?: unknown }[] = rows.map(({ id = null, key, value }) => ({
     id,
@@ -99,10 +100,12 @@ async function runView(driver: Driver, query: ViewQuery): Promise<QueryResult> {
 export async function runQuery(driver: Driver, query: unknown, parameters: unknown): Promise<QueryResult> {
   // A statement may hold users' data, so it is not logged.
   log('query');
+  const { activity } = driver.operations;
   try {
-    if (query instanceof ViewQuery) return await runView(driver, query);
-    if (query instanceof N1qlQuery) return await runStatement(driver, query, parameters);
-    if (typeof query === 'string') return await runStatement(driver, new N1qlQuery(query), parameters);
+    if (query instanceof ViewQuery) return await activity.track(runView(driver, query));
+    if (query instanceof N1qlQuery) return await activity.track(runStatement(driver, query, parameters));
+    if (typeof query === 'string')
+      return await activity.track(runStatement(driver, new N1qlQuery(query), parameters));
   } catch (error) {
     throw withServerText(withCode(error, 'query'));
   }

@@ -2,7 +2,7 @@ import type { Bucket, Collection } from 'couchbase';
 import { EventEmitter } from 'node:events';
 import { bridge, type Callback, type Trailing } from '../core/bridge';
 import { lockTimeOf, requestOptions } from '../core/input/options';
-import { anchor, seeThroughProxies } from '../core/proxies';
+import { anchor, seeThroughProxies, unproxied } from '../core/proxies';
 import { bucketOf, kvTimeoutOf } from '../core/sdk-internals';
 import { nextTurn } from '../core/waiting';
 import { Driver } from '../driver/driver';
@@ -10,6 +10,7 @@ import { DRIVER } from '../driver/target';
 import type { Operations } from '../driver/operations';
 import type { GetOptions, GuardOptions, Key, LockOptions, ReadResult, WriteResult } from '../driver/types';
 import './driver-methods';
+import { PROPERTIES } from './sdk2-properties';
 
 /** The methods that a `Driver` has just as an SDK 2 bucket had them. */
 // prettier-ignore
@@ -34,6 +35,17 @@ export class Sdk2Bucket extends EventEmitter {
       };
       Object.defineProperty(this.prototype, name, { value, writable: true, configurable: true });
     }
+    for (const [name, property] of Object.entries(PROPERTIES)) {
+      Object.defineProperty(this.prototype, name, {
+        get(this: Sdk2Bucket) {
+          return property.get(this.#operations);
+        },
+        set(this: Sdk2Bucket, value: unknown) {
+          property.set(unproxied(this).#operations, value);
+        },
+        configurable: true,
+      });
+    }
     seeThroughProxies(this);
   }
 
@@ -42,6 +54,21 @@ export class Sdk2Bucket extends EventEmitter {
   readonly _name: string;
   /** True until `disconnect`. */
   connected = true;
+  /** Milliseconds for a SQL++ query. This and the next three also hold for the drivers that are made from this bucket. */
+  declare n1qlTimeout: number;
+  /** Milliseconds for a view query. */
+  declare viewTimeout: number;
+  /** Milliseconds for each request of `manager()`. */
+  declare managementTimeout: number;
+  /** Milliseconds for a write that asks for durability. */
+  declare durabilityTimeout: number;
+  /** This and those below tell what SDK 4 uses. Setting one does nothing, and warns once. */
+  declare connectionTimeout: number;
+  declare nodeConnectionTimeout: number;
+  declare configThrottle: number;
+  declare durabilityInterval: number;
+  declare readonly clientVersion: string;
+  declare readonly lcbVersion: string;
   readonly #driver: Driver;
 
   /** @internal */
@@ -59,7 +86,7 @@ export class Sdk2Bucket extends EventEmitter {
   }
 
   set operationTimeout(timeout: number) {
-    this.#operations.defaults.timeout = requestOptions({ timeout }).timeout;
+    unproxied(this).#operations.defaults.timeout = requestOptions({ timeout }).timeout;
   }
 
   /** Reads a document. */
@@ -92,7 +119,7 @@ export class Sdk2Bucket extends EventEmitter {
     );
   }
 
-  /** Closes the whole cluster connection, since SDK 4 cannot close one bucket. */
+  /** Lets the calls under way finish, then closes the whole cluster connection, since SDK 4 cannot close one bucket. */
   disconnect(): Promise<void>;
   disconnect(callback: Callback<void>): void;
   disconnect(...args: unknown[]): unknown {

@@ -17,6 +17,8 @@ export interface Shape<T> {
   promise?: (result: T) => unknown;
   /** All the callback's arguments, the error's place included. */
   callback?: (result: T) => unknown[];
+  /** The callback's arguments after an error. */
+  afterError?: unknown[];
   /** What a call with a callback returns. */
   returns?: unknown;
   /** The position of an argument that is a function without being the callback. */
@@ -65,7 +67,10 @@ export function bridge<T>(
     (result) => callBack(callback, shape.callback?.(result) ?? [null, result]),
     (cause: unknown) => {
       addFrames(cause, []);
-      callBack(callback, [cause || new StewardError(`failed with ${String(cause)}`, { cause })]);
+      callBack(callback, [
+        cause || new StewardError(`failed with ${String(cause)}`, { cause }),
+        ...(shape.afterError ?? []),
+      ]);
     },
   );
   return misplaced ? outcome : shape.returns;

@@ -47,6 +47,10 @@ export const transcoderOf = (collection: Collection): Transcoder =>
 
 export const kvTimeoutOf = (collection: Collection): number => inside(collection).cluster?.kvTimeout ?? 2500;
 
+/** One of the cluster's other timeouts, if the app or the SDK has set it. */
+export const timeoutOf = (collection: Collection, name: string): number | undefined =>
+  (inside(collection).cluster as Record<string, unknown> | undefined)?.[name] as number | undefined;
+
 export const isDefaultCollection = (collection: Collection): boolean =>
   [collection.name, inside(collection).scope?.name].every((name) => !name || name === '_default');
 

@@ -422,7 +422,7 @@ export class Driver {
   getServerVersion(): Promise<string>;
   getServerVersion(callback: Callback<string>): void;
   getServerVersion(...args: unknown[]): unknown {
-    return bridge(args, () => serverVersion(this.collection));
+    return bridge(args, () => this.#operations.activity.track(serverVersion(this.collection)));
   }
 
   #getMany(keys: unknown, options: unknown): Promise<ManyResult<ReadResult>> {

@@ -74,7 +74,7 @@ export async function eachKey<T extends object>(
   work: Work<T | undefined>,
 ): Promise<ManyResult<T>> {
   const { concurrency, signal, onResult } = checkManyOptions(given, operations.config.concurrency);
-  const outcomes = await fanOut(keys, work, {
+  const sending = fanOut(keys, work, {
     concurrency,
     probe: (key, timeout) => operations.probe(key, timeout),
     signal,
@@ -83,6 +83,7 @@ export async function eachKey<T extends object>(
     drain: kind === 'write',
     onOutcome: onResult && reporter(onResult, keys.length),
   });
+  const outcomes = await operations.activity.track(sending);
 
   const many: ManyResult<T> = { results: byKey(), misses: [], errors: byKey() };
   keys.forEach((key, index) => {

@@ -5,7 +5,8 @@ import {
   type MutationResult,
   type Transcoder,
 } from 'couchbase';
-import { checkKey, checkMilliseconds, FIRST_TIMESTAMP, isBuffer } from '../core/input/checks';
+import { checkKey, checkMilliseconds, checkOptions, FIRST_TIMESTAMP, isBuffer } from '../core/input/checks';
+import { activityOn, type Activity } from '../core/activity';
 import { isMiss, isTemporary, isUnretrievable } from '../core/errors/classify';
 import { checkSize, encode, Encoded, VERBATIM } from '../core/documents/encoding';
 import { callHook, type RetryHook } from '../core/hooks';
@@ -21,6 +22,7 @@ import {
 } from '../core/input/options';
 import { backoff, reported, retry, type Schedule } from '../core/retry';
 import {
+  clusterOf,
   isDefaultCollection,
   isLockedCas,
   takesDates,
@@ -56,12 +58,17 @@ const asItIs = (_key: string, raw: unknown): unknown => raw;
 
 const written = (key: string, { cas, token }: MutationResult): WriteResult => ({ key, cas, token });
 
+/** SDK 2's timeouts beside `operationTimeout`, in milliseconds. Where one is not set, SDK 4's own applies. */
+export type Timeouts = Partial<Record<'n1ql' | 'view' | 'management' | 'durability', number>>;
+
 /** What all variants of one driver's requests have in common. */
 interface Shared {
   transcoder?: Transcoder;
   /** Asked each time, because the driver that this one was made from can change its own. */
   readonly defaultTranscoder: () => Transcoder;
   readonly defaults: CheckedWrite;
+  readonly timeouts: Timeouts;
+  readonly activity: Activity;
   readonly maxKeyBytes: number;
   readonly unobserved: Collection;
 }
@@ -92,6 +99,8 @@ export class Operations {
     const shared: Shared = {
       defaultTranscoder: () => own ?? (base as Operations).transcoder,
       defaults,
+      timeouts: Object.create(base?.timeouts ?? null) as Timeouts,
+      activity: activityOn(clusterOf(collection) ?? collection),
       maxKeyBytes: isDefaultCollection(collection) ? 250 : 246,
       unobserved: unobserved(collection),
     };
@@ -126,6 +135,14 @@ export class Operations {
     return this.#shared.defaults;
   }
 
+  get timeouts(): Timeouts {
+    return this.#shared.timeouts;
+  }
+
+  get activity(): Activity {
+    return this.#shared.activity;
+  }
+
   get onRetry(): RetryHook | undefined {
     return this.#variant.onRetry;
   }
@@ -156,7 +173,7 @@ export class Operations {
     schedule: Schedule,
     signal?: AbortSignal,
   ): Promise<T> {
-    return retry(attempt, reported(schedule, this.onRetry, operation, key), signal);
+    return this.activity.track(retry(attempt, reported(schedule, this.onRetry, operation, key), signal));
   }
 
   /** The wait that `retryTemporaryErrors` asks for, if any. */
@@ -183,7 +200,10 @@ export class Operations {
   }
 
   writeOptions(given: unknown): CheckedWrite {
-    return writeOptions(given, this.defaults);
+    const checked = writeOptions(given, this.defaults);
+    const { durability } = this.timeouts;
+    if (durability && isDurable(checked) && checkOptions(given).timeout == null) checked.timeout = durability;
+    return checked;
   }
 
   key(key: unknown): string {
@@ -211,8 +231,10 @@ export class Operations {
     present = asItIs as (key: string, raw: Raw) => T,
   ): Promise<T> {
     if (options.persist_to && !options.signal?.aborted)
-      return unlessAborted(translatePersistTo(this.collection, options), options.signal).then((known) =>
-        this.send(operation, key, repeat, known, run, present),
+      return this.activity.track(
+        unlessAborted(translatePersistTo(this.collection, options), options.signal).then((known) =>
+          this.send(operation, key, repeat, known, run, present),
+        ),
       );
     const attempt = (): Promise<Raw> => {
       const own = { ...options };
@@ -223,9 +245,11 @@ export class Operations {
     const [{ policy, onRetry }, { signal }] = [this.#variant, options];
     // Those who bring their own policy act on the outcome, and need more proof than a second read gives.
     const isLockedNow = policy === undefined ? () => this.isLocked(key, options) : undefined;
-    return send(
-      { operation, key, repeat, options, run: attempt, present, isLockedNow, onRetry, signal },
-      this.#resend,
+    return this.activity.track(
+      send(
+        { operation, key, repeat, options, run: attempt, present, isLockedNow, onRetry, signal },
+        this.#resend,
+      ),
     );
   }
 

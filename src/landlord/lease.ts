@@ -75,7 +75,7 @@ export class Lease<T = unknown> {
   confirm(): Promise<this>;
   confirm(callback: Callback<this>): void;
   confirm(...args: unknown[]): unknown {
-    return bridge(args, () =>
+    return this.#call(args, () =>
       this.#inTurn(async () => {
         await this.#renew(0);
         this.#state = 'confirmed';
@@ -87,7 +87,7 @@ export class Lease<T = unknown> {
   extend(ttl?: number): Promise<this>;
   extend(...rest: [callback: Callback<this>] | [ttl: number | undefined, callback: Callback<this>]): void;
   extend(...args: unknown[]): unknown {
-    return bridge(args, (given) => {
+    return this.#call(args, (given) => {
       const ttl = optional('ttl', given, checkTtl) ?? this.#ttl;
       return this.#inTurn(() => this.#renew(ttl));
     });
@@ -97,7 +97,7 @@ export class Lease<T = unknown> {
   cancel(): Promise<this>;
   cancel(callback: Callback<this>): void;
   cancel(...args: unknown[]): unknown {
-    return bridge(args, () => this.#inTurn(async () => (this.isExpired ? undefined : this.#cancel())));
+    return this.#call(args, () => this.#inTurn(async () => (this.isExpired ? undefined : this.#cancel())));
   }
 
   /** Cancels the lease if it is still open. This is what `await using` calls. */
@@ -121,6 +121,11 @@ export class Lease<T = unknown> {
       if (!this.isConfirmed) lost = await this.#reservation.release();
     });
     return lost;
+  }
+
+  /** As in landlord, the callback gets the lease even with an error. */
+  #call(args: unknown[], run: (...args: unknown[]) => Promise<this>): unknown {
+    return bridge(args, run, { afterError: [this] });
   }
 
   #inTurn(step: () => Promise<void>): Promise<this> {

@@ -1,7 +1,7 @@
 const { once } = require('node:events');
 const Driver = require('couchbase-steward');
 const { wrap } = require('couchbase-steward/couchnode');
-const { assert, bothStyles, ownServer, test, useCluster } = require('../helpers');
+const { assert, bothStyles, failure, ownServer, sleep, test, useCluster } = require('../helpers');
 
 const db = useCluster();
 const face = () => Driver.sdk2Bucket(db.bucket);
@@ -77,4 +77,89 @@ test('a driver made from a driver takes its options as defaults', () => {
   const base = Driver.create(db.collection, { concurrency: 3, atomicLock: true });
   const { config, collection } = Driver.create(base, { concurrency: 4 });
   assert.deepEqual([config.concurrency, config.atomicLock, collection === db.collection], [4, true, true]);
+});
+
+test('disconnect lets the calls that have begun finish, and those that their callbacks start', async (t) => {
+  for (const through of [Driver.sdk2Bucket, Driver.create, wrap]) {
+    const { server, bucket } = await ownServer(t);
+    const driver = Driver.create(bucket, { retryTemporaryErrors: true, tempRetryInterval: 100 });
+    server.fault({ key: 'busy', reply: 'busy' });
+    server.fault({ key: 'slow', delay: 100, times: Infinity });
+    const chain = new Promise((resolve) =>
+      driver.get('slow', () =>
+        setImmediate(() =>
+          driver.upsert('slow', 1, () =>
+            setTimeout(() => driver.get('slow', (...outcome) => resolve(outcome))),
+          ),
+        ),
+      ),
+    );
+    const calls = Promise.all([
+      driver.upsert('busy', 1),
+      driver.update('n', () => sleep(150, 1)),
+      driver.manager().getDesignDocuments(),
+    ]);
+    await new Promise((resolve) => through(bucket).disconnect(resolve));
+    assert.deepEqual([(await calls).length, (await chain)[1].value], [3, 1]);
+    await assert.rejects(driver.get('k'), Driver.isUnavailableError);
+  }
+});
+
+test('disconnect ends though calls keep coming', async (t) => {
+  const bucket = Driver.sdk2Bucket((await ownServer(t, { latency: 5 })).bucket);
+  const ended = new Promise((resolve) => {
+    const poll = () => bucket.upsert('k', 1, (error) => (error ? resolve(error) : poll()));
+    poll();
+  });
+  await Promise.all([bucket.disconnect(), bucket.disconnect()]);
+  assert.ok(Driver.isUnavailableError(await ended));
+});
+
+test('SDK 2’s other timeouts are honoured, also by the drivers that are made from it', async (t) => {
+  const { server, bucket: plain } = await ownServer(t, { nodes: 2, replicas: 1 });
+  const bucket = Driver.sdk2Bucket(plain);
+  const [driver, names] = [
+    Driver.create(bucket),
+    ['n1qlTimeout', 'viewTimeout', 'managementTimeout', 'durabilityTimeout'],
+  ];
+  assert.deepEqual(
+    names.map((name) => bucket[name]),
+    [75_000, 75_000, 75_000, 10_000],
+  );
+  bucket.operationTimeout = 600_000;
+  for (const name of names) bucket[name] = 200;
+  assert.throws(() => (bucket.viewTimeout = 'soon'), TypeError);
+  server.onHttp(() => new Promise(() => {}));
+  server.hold('replication');
+  const calls = [bucket, driver].flatMap((target, n) => [
+    target.query('SELECT 1'),
+    target.query(Driver.N1qlQuery.fromString('SELECT 1')),
+    target.query(Driver.ViewQuery.from('a', 'b')),
+    target.manager().flush(),
+    target.manager().getDesignDocuments(),
+    target.manager().getDesignDocument('a'),
+    target.manager().removeDesignDocument('a'),
+    target.manager().upsertDesignDocument('a', { views: {} }),
+    target.upsert(`k${n}`, 1, { replicate_to: 1 }),
+  ]);
+  const codes = await Promise.race([
+    Promise.all(calls.map((call) => failure(call).then(({ code }) => code))),
+    sleep(20_000, 'hung', { ref: false }),
+  ]);
+  assert.deepEqual(
+    codes,
+    calls.map(() => 23),
+  );
+});
+
+test('SDK 2’s remaining properties can be read, and setting one warns once', (t) => {
+  const [bucket, warn] = [face(), t.mock.method(process, 'emitWarning', () => {})];
+  for (const name of ['connectionTimeout', 'nodeConnectionTimeout', 'configThrottle', 'durabilityInterval'])
+    assert.ok(bucket[name] > 0, name);
+  for (const name of ['clientVersion', 'lcbVersion']) assert.match(bucket[name], /^\d+\.\d+/);
+  for (const each of [bucket, face()]) each.configThrottle = 1;
+  assert.deepEqual(
+    warn.mock.calls.map(({ arguments: [{ message }] }) => /configThrottle/.test(message)),
+    [true],
+  );
 });

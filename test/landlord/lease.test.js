@@ -329,3 +329,11 @@ for (const [style, call] of [
     assert.deepEqual(await call(store, 'remove', [free, gone]), { succeeded: [free, gone], failed: [] });
   });
 }
+
+test('a failed confirm, extend or cancel passes the lease to its callback', async () => {
+  const lease = await (await landlord().lease({ [db.key()]: 1 })).cancel();
+  for (const method of ['confirm', 'extend', 'cancel']) {
+    const [error, second] = await callbackArguments(lease, method);
+    assert.deepEqual([error.name, second === lease], ['CancelledError', true]);
+  }
+});

@@ -18,7 +18,7 @@ import { VERBATIM } from '../../core/documents/encoding';
 import { mismatch } from '../../core/errors/legacy-codes';
 import { forReading, lockTimeOf, type CheckedWrite } from '../../core/input/options';
 import { anchor, seeThroughProxies } from '../../core/proxies';
-import { bucketOf, clusterOf, type Cas } from '../../core/sdk-internals';
+import type { Cas } from '../../core/sdk-internals';
 import { driverFor, type Driver } from '../../driver/driver';
 import { casByKey, checkKeys, eachKey, isByKey, storeEach, writeEach } from '../../driver/many';
 import type { Operations, StoreOperation } from '../../driver/operations';
@@ -305,12 +305,12 @@ export class Wrapper {
 
   /** Flush and design documents. */
   manager(): BucketManager {
-    return new BucketManager(bucketOf(this.#driver.collection), clusterOf(this.#driver.collection));
+    return new BucketManager(this.#operations);
   }
 
-  /** Starts closing the whole cluster connection, since SDK 4 cannot close one bucket. */
+  /** Closes the whole cluster connection once the calls under way have finished, since SDK 4 cannot close one bucket. */
   disconnect(callback: Callback<void> = () => {}): this {
-    bridge([callback], () => clusterOf(this.#driver.collection).close());
+    bridge([callback], () => this.#operations.activity.close());
     return this;
   }
 

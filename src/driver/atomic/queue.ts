@@ -122,6 +122,6 @@ export class Atomic {
       this.#queues.set(key, (queue = new KeyQueue(key)));
       void queue.serve(this.operations, () => this.#queues.delete(key));
     }
-    return queue.add(transform, plan);
+    return this.operations.activity.track(queue.add(transform, plan), true);
   }
 }

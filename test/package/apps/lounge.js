@@ -39,8 +39,14 @@ async function main() {
   );
   console.log('found', (await User.findByTeam('red')).length);
 
-  for (const odm of [lounge, ...others]) odm.disconnect();
-  assert.equal(lounge.bucket.connected, false);
+  // The index of this one is still being written when `disconnect` is called.
+  const [late] = others;
+  server.fault({ key: /ref/, delay: 50, times: Infinity });
+  await new (late.getModel('User'))({ email: 'late@example.com', team: 'blue' }).save();
+  for (const odm of others) odm.disconnect();
+  await late.bucket.disconnect();
+  assert.deepEqual([(await User.findByTeam('blue')).length, late.bucket.connected], [1, false]);
+  await lounge.bucket.disconnect();
   await server.stop();
 }
 

@@ -1,0 +1,49 @@
+/** The settings that an SDK 2 bucket had as properties, beside `operationTimeout`. */
+import * as sdk from 'couchbase';
+import { requestOptions } from '../core/input/options';
+import { warn } from '../core/log';
+import { timeoutOf } from '../core/sdk-internals';
+import type { Operations, Timeouts } from '../driver/operations';
+
+type Property = { get(operations: Operations): unknown; set(operations: Operations, value: unknown): void };
+
+/** `own` is SDK 4's name for it, and `usual` its default there. */
+const timeout = (kind: keyof Timeouts, own: string, usual: number): Property => ({
+  get: ({ timeouts, collection }) => timeouts[kind] || timeoutOf(collection, own) || usual,
+  set: ({ timeouts }, value) => void (timeouts[kind] = requestOptions({ timeout: value }).timeout),
+});
+
+const warned = new Set<string>();
+
+const idle = (name: string, get: Property['get']): Property => ({
+  get,
+  set() {
+    if (!warned.has(name))
+      warn(
+        'STEWARD_UNKNOWN_OPTION',
+        `setting ${name} does nothing on SDK 4, which is configured by connect()`,
+      );
+    warned.add(name);
+  },
+});
+
+const versionOf = (name: string) => (): string => String((sdk as Record<string, unknown>)[name] ?? '4');
+
+export const PROPERTIES: Record<string, Property> = {
+  n1qlTimeout: timeout('n1ql', 'queryTimeout', 75_000),
+  viewTimeout: timeout('view', 'viewTimeout', 75_000),
+  managementTimeout: timeout('management', 'managementTimeout', 75_000),
+  durabilityTimeout: timeout('durability', 'kvDurableTimeout', 10_000),
+  connectionTimeout: idle(
+    'connectionTimeout',
+    ({ collection }) => timeoutOf(collection, 'bootstrapTimeout') ?? 10_000,
+  ),
+  nodeConnectionTimeout: idle(
+    'nodeConnectionTimeout',
+    ({ collection }) => timeoutOf(collection, 'connectTimeout') ?? 10_000,
+  ),
+  configThrottle: idle('configThrottle', () => 2500),
+  durabilityInterval: idle('durabilityInterval', () => 500),
+  clientVersion: idle('clientVersion', versionOf('cbppVersion')),
+  lcbVersion: idle('lcbVersion', versionOf('lcbVersion')),
+};

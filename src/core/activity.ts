@@ -1,0 +1,62 @@
+/** What the library has under way on a connection, so that closing it need not cancel anything. */
+import type { Cluster } from 'couchbase';
+import { countdown, pause, type Alarm } from './waiting';
+
+/** Milliseconds in which a callback is expected to start its next call. */
+const QUIET = 10;
+/** Milliseconds for which calls that begin during the close are served. Something may start them for ever. */
+const GRACE = 5000;
+
+interface Batch {
+  open: number;
+  alarm: Alarm;
+}
+
+export class Activity {
+  #batch: Batch = { open: 0, alarm: {} };
+  #unfinished = 0;
+  #started = 0;
+  #closed?: Promise<void>;
+
+  constructor(private readonly cluster: Cluster) {}
+
+  /**
+   * Keeps the connection open until the work has settled, which it must do by a timeout of its own. Work that runs
+   * the caller's code gets only the grace, since that code may be waiting for the close.
+   */
+  track<T>(work: Promise<T>, runsCallersCode = false): Promise<T> {
+    const batch = runsCallersCode ? undefined : this.#batch;
+    const end = (): void => {
+      this.#unfinished--;
+      if (batch && --batch.open === 0) batch.alarm.ring?.();
+    };
+    if (batch) batch.open++;
+    this.#unfinished++;
+    this.#started++;
+    work.then(end, end);
+    return work;
+  }
+
+  close(): Promise<void> {
+    return (this.#closed ??= this.#drain().then(() => this.cluster.close()));
+  }
+
+  async #drain(): Promise<void> {
+    const begun = this.#batch;
+    this.#batch = { open: 0, alarm: {} };
+    while (begun.open) await pause(Infinity, undefined, begun.alarm);
+    const grace = countdown(GRACE);
+    for (let seen; (this.#unfinished || seen !== this.#started) && grace() > 0;) {
+      seen = this.#unfinished ? undefined : this.#started;
+      await pause(QUIET);
+    }
+  }
+}
+
+const activities = new WeakMap<Cluster, Activity>();
+
+export function activityOn(cluster: Cluster): Activity {
+  const activity = activities.get(cluster) ?? new Activity(cluster);
+  activities.set(cluster, activity);
+  return activity;
+}
