@@ -11,7 +11,14 @@ export { Landlord } from './landlord/landlord';
 export { Lease } from './landlord/lease';
 export { UniqueIndex } from './unique/unique-index';
 export { CouchbaseStore } from './landlord/couchbase/store';
-export { AmbiguousWriteError, ContentionError, MultiError, StewardError } from './core/errors/classes';
+export {
+  AmbiguousWriteError,
+  ContentionError,
+  MultiError,
+  NotSentError,
+  StewardError,
+  UnsafeRewriteError,
+} from './core/errors/classes';
 export { CancelledError, CollisionError, ConfirmedError, ExpiredError, StoreError } from './landlord/errors';
 export { DesignDocumentExistsError } from './compat/manager';
 export { sdk2Bucket } from './compat/sdk2-bucket';
@@ -40,6 +47,7 @@ export type {
   CounterOptions,
   Decision,
   Documents,
+  DocumentsInput,
   DriverConfig,
   DriverOptions,
   DurabilityOptions,

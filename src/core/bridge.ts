@@ -10,7 +10,11 @@ export type CallbackError = (Error & { code?: number | string }) | null | undefi
 export type Callback<T> = (error: CallbackError, result: T) => void;
 
 /** The end of a call in callback style: optional options, then the callback. */
-export type Trailing<Options, Fn> = [callback: Fn] | [options: Options | null | undefined, callback: Fn];
+export type Trailing<Options, Fn> =
+  | [callback: Fn]
+  | [options: Options | null | undefined, callback: Fn]
+  // This allows nothing more. TypeScript holds a call without a callback against it, and so names the right mistake.
+  | [options: Options & Fn];
 
 /** How one outcome is presented in each style, where that is not simply the result. */
 export interface Shape<T> {

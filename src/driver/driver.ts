@@ -35,6 +35,7 @@ import type {
   CasInput,
   CounterOptions,
   Documents,
+  DocumentsInput,
   DriverConfig,
   DriverOptions,
   Expiry,
@@ -59,6 +60,20 @@ import type {
   WriteOptions,
   WriteResult,
 } from './types';
+
+// Of many overloads, TypeScript reports only the one that it tries last, and it tries an earlier declaration later.
+// These make that an overload which takes any key, so that a mistake in the options is the one that is reported.
+/* eslint-disable @typescript-eslint/no-unsafe-declaration-merging */
+export interface Driver {
+  get<T = unknown>(
+    key: Key | Keys | null | undefined,
+    options: GetOptions & ManyOptions<ReadResult<T>>,
+  ): Promise<ReadResult<T>[] | ReadResult<T> | undefined>;
+  remove(
+    key: Key | Keys | null | undefined,
+    options: PerKey<GuardOptions>,
+  ): Promise<WriteResult[] | WriteResult | undefined>;
+}
 
 /**
  * Wraps a collection. Each method gives a promise, or takes a Node-style callback last. The methods here check their
@@ -389,9 +404,12 @@ export class Driver {
   }
 
   /** Creates each document. A taken key is in `errors`, with code 12. */
-  insertMany(documents: Documents, options?: PerKey<InsertOptions>): Promise<ManyResult<WriteResult>>;
-  insertMany(
-    documents: Documents,
+  insertMany<Given extends object = never>(
+    documents: DocumentsInput<Given>,
+    options?: PerKey<InsertOptions>,
+  ): Promise<ManyResult<WriteResult>>;
+  insertMany<Given extends object = never>(
+    documents: DocumentsInput<Given>,
     ...rest: Trailing<PerKey<InsertOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   insertMany(...args: unknown[]): unknown {
@@ -399,9 +417,12 @@ export class Driver {
   }
 
   /** Creates or overwrites each document. One key's failure never rejects; it is in `errors`. */
-  upsertMany(documents: Documents, options?: PerKey<WriteOptions>): Promise<ManyResult<WriteResult>>;
-  upsertMany(
-    documents: Documents,
+  upsertMany<Given extends object = never>(
+    documents: DocumentsInput<Given>,
+    options?: PerKey<WriteOptions>,
+  ): Promise<ManyResult<WriteResult>>;
+  upsertMany<Given extends object = never>(
+    documents: DocumentsInput<Given>,
     ...rest: Trailing<PerKey<WriteOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   upsertMany(...args: unknown[]): unknown {
@@ -409,9 +430,12 @@ export class Driver {
   }
 
   /** Overwrites each document. A missing one is in `misses`, any other failure in `errors`. */
-  replaceMany(documents: Documents, options?: PerKey<WriteOptions>): Promise<ManyResult<WriteResult>>;
-  replaceMany(
-    documents: Documents,
+  replaceMany<Given extends object = never>(
+    documents: DocumentsInput<Given>,
+    options?: PerKey<WriteOptions>,
+  ): Promise<ManyResult<WriteResult>>;
+  replaceMany<Given extends object = never>(
+    documents: DocumentsInput<Given>,
     ...rest: Trailing<PerKey<WriteOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   replaceMany(...args: unknown[]): unknown {

@@ -20,6 +20,13 @@ export type Expiry = number | Date;
 /** Documents by key. */
 export type Documents<T = unknown> = Readonly<Record<string, T>> | ReadonlyMap<Key, T>;
 
+/** `Documents`, or an object whose type is an interface, which TypeScript does not take for a record. */
+export type DocumentsInput<Given, T = unknown> =
+  | Documents<T>
+  | (Given extends Iterable<unknown> | PromiseLike<unknown> | ((...args: never[]) => unknown)
+      ? never
+      : Given);
+
 /** How `atomic` behaves. Each can be set on the driver and on the call, and the call wins. */
 export interface AtomicSettings {
   /** Read with `getAndLock` instead of optimistically. Default: `false`. */

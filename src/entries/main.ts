@@ -32,6 +32,7 @@ declare namespace Driver {
   export type DesignDocumentExistsError = api.DesignDocumentExistsError;
   export type DocumentFragment = api.DocumentFragment;
   export type Documents<T = unknown> = api.Documents<T>;
+  export type DocumentsInput<Given, T = unknown> = api.DocumentsInput<Given, T>;
   export type Driver = api.Driver;
   export type DriverConfig = api.DriverConfig;
   export type DriverLike = api.DriverLike;
@@ -72,6 +73,7 @@ declare namespace Driver {
   export type MutateInOptions = api.MutateInOptions;
   export type MutateInResult = api.MutateInResult;
   export type N1qlQuery = api.N1qlQuery;
+  export type NotSentError = api.NotSentError;
   export type Ownership = api.Ownership;
   export type PathOptions = api.PathOptions;
   export type PathResult = api.PathResult;
@@ -105,6 +107,7 @@ declare namespace Driver {
   export type TtlOptions = api.TtlOptions;
   export type UniqueIndex<T = unknown> = api.UniqueIndex<T>;
   export type UniqueIndexOptions<T> = api.UniqueIndexOptions<T>;
+  export type UnsafeRewriteError = api.UnsafeRewriteError;
   export type Update<T> = api.Update<T>;
   export type ViewQuery = api.ViewQuery;
   export type ViewSource = api.ViewSource;

@@ -20,7 +20,7 @@ import { clusterOf, pathOf } from '../core/sdk-internals';
 import { slipsOf } from '../core/input/slips';
 import { STANDARD } from '../core/documents/transcoder';
 import { isSdkTarget, type Target } from '../driver/target';
-import type { Documents, Key, Keys } from '../driver/types';
+import type { DocumentsInput, Key, Keys } from '../driver/types';
 import { acquire, type Wish } from './acquire';
 import { CouchbaseStore, type StoreSettings } from './couchbase/store';
 import { errors } from './errors';
@@ -114,21 +114,27 @@ export class Landlord {
    * Inserts the documents with a TTL. If a key is taken, it removes the others and fails with `CollisionError`.
    * Throws at once if `docs` is neither an object nor a `Map`.
    */
-  lease<T = unknown>(docs: Documents<T>, options?: LeaseOptions): Promise<Lease<T>>;
-  lease<T = unknown>(docs: Documents<T>, ...rest: Trailing<LeaseOptions, Callback<Lease<T>>>): void;
+  lease<T = unknown, Given extends object = never>(
+    docs: DocumentsInput<Given, T>,
+    options?: LeaseOptions,
+  ): Promise<Lease<T>>;
+  lease<T = unknown, Given extends object = never>(
+    docs: DocumentsInput<Given, T>,
+    ...rest: Trailing<LeaseOptions, Callback<Lease<T>>>
+  ): void;
   lease(...args: unknown[]): unknown {
     const entries = checkEntries('docs', args[0]);
     return bridge(args, (_docs, options) => this.#acquire(entries, checkOptions(options), 'lease'));
   }
 
   /** Leases, runs the work while renewing, then confirms. If the work throws, it cancels and rethrows. */
-  withLease<T, Result>(
-    docs: Documents<T>,
+  withLease<T, Result, Given extends object = never>(
+    docs: DocumentsInput<Given, T>,
     work: Work<T, Result>,
     options?: WithLeaseOptions,
   ): Promise<Result>;
-  withLease<T, Result>(
-    docs: Documents<T>,
+  withLease<T, Result, Given extends object = never>(
+    docs: DocumentsInput<Given, T>,
     work: Work<T, Result>,
     ...rest: Trailing<WithLeaseOptions, Callback<Result>>
   ): void;

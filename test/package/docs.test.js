@@ -20,15 +20,8 @@ declare const driver: import('couchbase-steward').Driver;
 declare const landlord: import('couchbase-steward').Landlord;
 declare const server: import('couchbase-steward/testing').TestServer;`;
 
-test('the code blocks and the type tests compile', () => {
-  const sources = new Map(
-    pages.flatMap((page) =>
-      blocksOf(page).map((code, at) => [path.join(root, `${page}.${at}.mts`), `${code}\nexport {};`]),
-    ),
-  );
-  assert.ok(sources.size >= pages.length);
+function complaintsOf(sources) {
   sources.set(path.join(root, 'given.d.ts'), GIVEN);
-  sources.set(path.join(root, 'types.mts'), textOf('test/package/apps/types.mts'));
   const options = {
     strict: true,
     noEmit: true,
@@ -40,7 +33,46 @@ test('the code blocks and the type tests compile', () => {
   const host = ts.createCompilerHost(options);
   host.readFile = (file) => sources.get(path.resolve(file)) ?? ts.sys.readFile(file);
   const problems = ts.getPreEmitDiagnostics(ts.createProgram([...sources.keys()], options, host));
-  assert.equal(ts.formatDiagnostics(problems, host), '');
+  return ts.formatDiagnostics(problems, host);
+}
+
+test('a mistyped option is reported against the options', () => {
+  const calls = [
+    ...[
+      "get('k',",
+      "get(['k'],",
+      "remove('k',",
+      "remove(['k'],",
+      "upsert('k', 1,",
+      "update('k', () => 1,",
+      "getMany(['k'],",
+    ].map((call) => `driver.${call}`),
+    "landlord.withLock('k', () => 1,",
+  ];
+  const code = calls.flatMap((call) => [`await ${call} { signl: 1 });`, `await ${call} { signal: 'x' });`]);
+  const complaints = complaintsOf(
+    new Map([[path.join(root, 'slips.mts'), `${code.join('\n')}\nexport {};`]]),
+  );
+  const each = complaints.split(/^slips/m).slice(1);
+  assert.equal(each.length, code.length, complaints);
+  for (const text of each) {
+    assert.match(
+      text,
+      /'signl' does not exist in type '\w+(Options|<\w+Options)|not assignable to type 'AbortSignal/,
+    );
+    assert.doesNotMatch(text, /type 'Keys|exist in type '(Multi)?Callback/);
+  }
+});
+
+test('the code blocks and the type tests compile', () => {
+  const sources = new Map(
+    pages.flatMap((page) =>
+      blocksOf(page).map((code, at) => [path.join(root, `${page}.${at}.mts`), `${code}\nexport {};`]),
+    ),
+  );
+  assert.ok(sources.size >= pages.length);
+  sources.set(path.join(root, 'types.mts'), textOf('test/package/apps/types.mts'));
+  assert.equal(complaintsOf(sources), '');
 });
 
 test('the README’s code runs, and prints what its comments say', async (t) => {

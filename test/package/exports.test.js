@@ -9,6 +9,8 @@ const ERRORS = [
   'MultiError',
   'ContentionError',
   'AmbiguousWriteError',
+  'NotSentError',
+  'UnsafeRewriteError',
   'CollisionError',
   'ExpiredError',
   'CancelledError',

@@ -27,6 +27,7 @@ import type {
   CasInput,
   CounterOptions,
   Documents,
+  DocumentsInput,
   Expiry,
   GetOptions,
   GuardOptions,
@@ -179,9 +180,12 @@ export class Wrapper {
   }
 
   /** Creates documents. Taken keys are in `existing`, and are no error. */
-  insert(tuples: Documents, options?: PerKey<InsertOptions>): Promise<Pick<Reply, 'cas' | 'existing'>>;
-  insert(
-    tuples: Documents,
+  insert<Given extends object = never>(
+    tuples: DocumentsInput<Given>,
+    options?: PerKey<InsertOptions>,
+  ): Promise<Pick<Reply, 'cas' | 'existing'>>;
+  insert<Given extends object = never>(
+    tuples: DocumentsInput<Given>,
     ...rest: Trailing<
       PerKey<InsertOptions>,
       (error: CallbackError, cas: Record<string, Cas>, existing: string[]) => void
@@ -192,15 +196,27 @@ export class Wrapper {
   }
 
   /** Creates or overwrites documents. A key with a `cas` must exist, or it is a miss. */
-  upsert(tuples: Documents, options?: PerKey<WriteOptions>): Promise<Changed>;
-  upsert(tuples: Documents, ...rest: Trailing<PerKey<WriteOptions>, ChangedCallback>): this;
+  upsert<Given extends object = never>(
+    tuples: DocumentsInput<Given>,
+    options?: PerKey<WriteOptions>,
+  ): Promise<Changed>;
+  upsert<Given extends object = never>(
+    tuples: DocumentsInput<Given>,
+    ...rest: Trailing<PerKey<WriteOptions>, ChangedCallback>
+  ): this;
   upsert(...args: unknown[]): unknown {
     return this.#store('upsert', args, 'cas', 'misses');
   }
 
   /** Overwrites documents that exist. */
-  replace(tuples: Documents, options?: PerKey<WriteOptions>): Promise<Changed>;
-  replace(tuples: Documents, ...rest: Trailing<PerKey<WriteOptions>, ChangedCallback>): this;
+  replace<Given extends object = never>(
+    tuples: DocumentsInput<Given>,
+    options?: PerKey<WriteOptions>,
+  ): Promise<Changed>;
+  replace<Given extends object = never>(
+    tuples: DocumentsInput<Given>,
+    ...rest: Trailing<PerKey<WriteOptions>, ChangedCallback>
+  ): this;
   replace(...args: unknown[]): unknown {
     return this.#store('replace', args, 'cas', 'misses');
   }

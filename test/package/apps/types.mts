@@ -4,6 +4,7 @@ import {
   Landlord,
   UniqueIndex,
   type AtomicResult,
+  type Keys,
   type ReadResult,
   type StoredResult,
 } from 'couchbase-steward';
@@ -79,3 +80,24 @@ declare const typed: Error;
 if (Driver.isKeyExists(caught)) is<number | undefined>()(caught.code);
 if (!Driver.isKeyNotFound(typed)) is<Error>()(typed);
 if (Landlord.errors.isKnown(caught)) is<string[]>()(caught.orphans);
+
+interface Seats {
+  'seat::1': Wallet;
+  'seat::2': Wallet;
+}
+declare const seats: Seats;
+await driver.upsertMany(seats);
+driver.insertMany(seats, (error, { results }) => results.size);
+await landlord.withLease(seats, (lease) => lease.documents.size);
+is<Wallet | undefined>()((await landlord.lease({ a: { coins: 1 } })).documents.get('a')?.value);
+is<number | undefined>()((await landlord.lease(new Map([['a', 1]]))).documents.get('a')?.value);
+// @ts-expect-error: an array has no keys
+await driver.upsertMany([seats]);
+// @ts-expect-error: it has not been awaited
+await driver.upsertMany(Promise.resolve(seats));
+// @ts-expect-error: options without a callback give a promise
+is<void>()(driver.upsert('a', 1, { expiry: 1 }));
+
+// What programs derive from a method goes by its last overload.
+is<Keys>()(null as unknown as Parameters<Driver['get']>[0]);
+is<void>()(null as unknown as ReturnType<Driver['remove']>);
