@@ -74,6 +74,12 @@ export class StoreError extends LeaseError {
   }
 }
 
+/** @internal */
+export const needsCouchbase = (call: string): StewardError =>
+  new StewardError(
+    `${call} needs a Couchbase store, which can tell a later request that a key is still the lease's`,
+  );
+
 /** @internal For the keys that may remain, where the call's error is not the lease's own. */
 export function warnOfOrphans(orphans: string[]): void {
   if (orphans.length)

@@ -23,7 +23,7 @@ import { isSdkTarget, type Target } from '../driver/target';
 import type { DocumentsInput, Key, Keys } from '../driver/types';
 import { acquire, type Wish } from './acquire';
 import { CouchbaseStore, type StoreSettings } from './couchbase/store';
-import { errors } from './errors';
+import { errors, needsCouchbase } from './errors';
 import { checkTtl, Lease } from './lease';
 import { checkLockKeys, fenceOf, type LockedWork } from './lock';
 import { Reservation } from './reservation';
@@ -125,6 +125,22 @@ export class Landlord {
   lease(...args: unknown[]): unknown {
     const entries = checkEntries('docs', args[0]);
     return bridge(args, (_docs, options) => this.#acquire(entries, checkOptions(options), 'lease'));
+  }
+
+  /** Takes up a lease from the ticket that `lease.detach` gave. If it no longer has all its keys, that is an `ExpiredError`. */
+  resume<T = unknown>(ticket: string): Promise<Lease<T>>;
+  resume<T = unknown>(ticket: string, callback: Callback<Lease<T>>): void;
+  resume(...args: unknown[]): unknown {
+    return bridge(args, async (ticket) => {
+      const resumed = await this.#store.ownership.fromTicket?.(ticket, this.#step);
+      if (!resumed) throw needsCouchbase('resume');
+      const { ownership, claims, values, ttl } = resumed;
+      return new Lease(
+        new Reservation({ ...this.#store, ownership }, this.#step, false, claims),
+        values,
+        ttl,
+      );
+    });
   }
 
   /** Leases, runs the work while renewing, then confirms. If the work throws, it cancels and rethrows. */

@@ -1,5 +1,6 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import { bridge, type Callback } from '../core/bridge';
+import { StewardError } from '../core/errors/classes';
 import { optional, outOfRange, wrongType } from '../core/input/checks';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import { CancelledError, ConfirmedError, ExpiredError, type LeaseError } from './errors';
@@ -37,7 +38,7 @@ export class Lease<T = unknown> {
   readonly documents = new Map<string, LeasedDocument<T>>();
   readonly #reservation: Reservation;
   readonly #ttl: number;
-  #state: 'open' | 'confirmed' | 'cancelled' | 'expired' = 'open';
+  #state: 'open' | 'confirmed' | 'cancelled' | 'expired' | 'detached' = 'open';
   #lastTurn: Promise<unknown> = Promise.resolve();
   #onLoss?: (error: LeaseError) => void;
 
@@ -100,12 +101,30 @@ export class Lease<T = unknown> {
     return this.#call(args, () => this.#inTurn(async () => (this.isExpired ? undefined : this.#cancel())));
   }
 
+  /** Hands the lease over to a later request, by a ticket for `landlord.resume`. This object is then of no further use. */
+  detach(): Promise<string>;
+  detach(callback: Callback<string>): void;
+  detach(...args: unknown[]): unknown {
+    let ticket: string;
+    const step = (): void => {
+      this.#requireOpen();
+      ticket = this.#reservation.toTicket(this.#ttl);
+      this.#state = 'detached';
+    };
+    return bridge(args, () => this.#inTurn(step).then(() => ticket));
+  }
+
   /** Cancels the lease if it is still open. This is what `await using` calls. */
   declare [Symbol.asyncDispose]: () => Promise<void>;
 
   /** @internal */
   async [DISPOSE](): Promise<void> {
     await this.#inTurn(async () => (this.#state === 'open' ? this.#cancel() : undefined));
+  }
+
+  /** @internal Whether a call has confirmed, cancelled or detached it. */
+  get isSettled(): boolean {
+    return this.#state !== 'open' && !this.isExpired;
   }
 
   /** @internal From now on, a failed confirm or extend tells `onLoss` and leaves the keys for `giveUp`. */
@@ -118,7 +137,7 @@ export class Lease<T = unknown> {
     let lost: string[] = [];
     await this.#inTurn(async () => {
       if (this.#state === 'open') this.#state = 'cancelled';
-      if (!this.isConfirmed) lost = await this.#reservation.release();
+      if (!this.isConfirmed && this.#state !== 'detached') lost = await this.#reservation.release();
     });
     return lost;
   }
@@ -128,13 +147,15 @@ export class Lease<T = unknown> {
     return bridge(args, run, { afterError: [this] });
   }
 
-  #inTurn(step: () => Promise<void>): Promise<this> {
+  #inTurn(step: () => void | Promise<void>): Promise<this> {
     const turn = this.#lastTurn.then(step).finally(() => this.#publishEtags());
     this.#lastTurn = turn.catch(() => {});
     return turn.then(() => this);
   }
 
   #requireOpen(): void {
+    if (this.#state === 'detached')
+      throw new StewardError('the lease has been detached; resume it from its ticket');
     if (this.isConfirmed) throw new ConfirmedError();
     if (this.isCancelled) throw new CancelledError();
     if (this.isExpired) throw new ExpiredError(undefined, [...this.documents.keys()]);

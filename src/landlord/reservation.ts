@@ -1,8 +1,8 @@
-import { isMap, wrongType } from '../core/input/checks';
+import { isMap, outOfRange, wrongType } from '../core/input/checks';
 import { withVerdict } from '../core/errors/classify';
 import { log } from '../core/log';
 import { countdown } from '../core/waiting';
-import { CollisionError, ExpiredError, StoreError, type LeaseError } from './errors';
+import { CollisionError, ExpiredError, needsCouchbase, StoreError, type LeaseError } from './errors';
 import type { Claim, RemoveResult, StepOptions } from './store';
 import type { AdaptedStore } from './store-adapter';
 
@@ -27,7 +27,6 @@ async function resultsOf<T extends { err?: unknown }>(
 
 /** The keys that one lease holds in a store. */
 export class Reservation {
-  readonly claims = new Map<string, Claim>();
   /** Is told when the keys have been given up. */
   onRelease?: () => void;
   /** The keys that a failed step may have left behind, each with the time until it expires. */
@@ -40,6 +39,7 @@ export class Reservation {
     private readonly step: StepOptions,
     /** No other lease ever writes these values. */
     private readonly isUnique = false,
+    readonly claims = new Map<string, Claim>(),
   ) {}
 
   /** Milliseconds for which none of the keys can expire. */
@@ -125,6 +125,15 @@ export class Reservation {
     for (const key of lost) this.claims.delete(key);
     if (lost.length) return new ExpiredError(`the lease no longer holds ${JSON.stringify(lost)}`, lost);
     return errors.length ? new StoreError(errors.find(Boolean) ?? new Error('a touch failed')) : undefined;
+  }
+
+  toTicket(ttl: number): string {
+    const { ownership } = this.store;
+    if (!ownership.toTicket) throw needsCouchbase('detach');
+    // Its expiry is how a later request tells it from one that has been confirmed.
+    if (ttl === 0 || (this.claims.size && this.timeLeft() === Infinity))
+      throw outOfRange('ttl', 'above 0 for a lease that is detached', 0);
+    return ownership.toTicket(this.claims, ttl);
   }
 
   /** Removes the keys that are still ours. Fails with a `StoreError` that names those that may remain, and else gives those that were no longer ours. */

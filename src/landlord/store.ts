@@ -63,8 +63,18 @@ export interface Claim {
   isUnsure: boolean;
   /** No other lease ever writes this value, as with a lock's token. */
   isUnique?: boolean | undefined;
+  /** @internal Whether a version with the lease's bytes and no expiry is still its own. Default: yes. */
+  takesConfirmed?: (isUnsure: boolean) => boolean;
   /** Milliseconds for which the key cannot expire, counted from before its write was sent. */
   timeLeft: () => number;
+}
+
+/** @internal What a lease is made from. */
+export interface Resumed {
+  ownership: Ownership;
+  claims: Map<string, Claim>;
+  values: Map<string, unknown>;
+  ttl: number;
 }
 
 /** The extension through which a store learns which version of each key a lease owns. */
@@ -75,6 +85,10 @@ export interface Ownership {
   remove(claims: ReadonlyMap<string, Claim>, options?: StepOptions): Promise<RemoveResult>;
   /** @internal Settles those inserts with an unknown outcome that it can, and gives their results. */
   recover?(claims: ReadonlyMap<string, Claim>, options: TtlOptions): Promise<Map<string, InsertResult>>;
+  /** @internal */
+  toTicket?(claims: ReadonlyMap<string, Claim>, ttl: number): string;
+  /** @internal Reads the documents that a ticket names. */
+  fromTicket?(ticket: unknown, options: StepOptions): Promise<Resumed>;
   /** Checks a document and freezes its value when `lease()` is called. `insert` and the claims get the result. */
   snapshot?(key: string, value: unknown): unknown;
   /** The store rounds each TTL up to a multiple of this many milliseconds. Default: 1. */

@@ -16,8 +16,6 @@ export interface Supervision {
 const ranOut = (lease: Lease): ExpiredError =>
   new ExpiredError('the lease ran out while the work was still running', [...lease.documents.keys()]);
 
-const settledByWork = (lease: Lease): boolean => lease.isConfirmed || lease.isCancelled;
-
 /** Renewing after a third of the time leaves room for a slow or lost request. */
 async function keepRenewing(lease: Lease, maxDuration: number, done: AbortSignal): Promise<void> {
   const allowance = countdown(maxDuration);
@@ -71,7 +69,7 @@ export async function supervise<T, Result>(
   const losses = new Set<unknown>();
   const onLoss = (error: unknown): void => {
     losses.add(error);
-    if (!settledByWork(lease)) stop(error);
+    if (!lease.isSettled) stop(error);
   };
   lease.deferRollback(onLoss);
   const keepers = [keepRenewing(lease, maxDuration, done.signal), watchClock(lease, done.signal)].map(
@@ -88,7 +86,7 @@ export async function supervise<T, Result>(
       stopListening();
       await Promise.all(keepers);
     }
-    if (settledByWork(lease)) return result;
+    if (lease.isSettled) return result;
     // Work that was told to stop may have returned half done.
     if (stopped) throw stopped.reason;
     if (ending === 'confirm') return await lease.confirm().then(() => result);

@@ -3,6 +3,7 @@ const { Landlord } = require('couchbase-steward');
 const {
   assert,
   bothStyles,
+  connect,
   couchbase,
   failure,
   gate,
@@ -116,7 +117,10 @@ test('the lock of a holder that died frees itself', async () => {
   assert.equal(await landlord().withLock(key, () => 'mine', { wait: 10_000 }), 'mine');
 });
 
-test('a waiter does not starve behind a holder that retakes at once', async () => {
+test('a waiter does not starve behind a holder that retakes at once', async (t) => {
+  // On a connection of its own, it stands for another process.
+  const other = await connect(db.target);
+  t.after(() => other.cluster.close());
   const contest = async () => {
     const [key, holding] = [db.key(), gate()];
     let isOver = false;
@@ -124,7 +128,7 @@ test('a waiter does not starve behind a holder that retakes at once', async () =
       while (!isOver) await landlord().withLock(key, () => (holding.open(), sleep(150)), { wait: 10_000 });
     };
     const waiter = holding
-      .then(() => landlord().withLock(key, () => {}, { wait: 2000 }))
+      .then(() => landlord({ store: other.collection }).withLock(key, () => {}, { wait: 2000 }))
       .finally(() => (isOver = true));
     return (await Promise.allSettled([waiter, holder()])).map(({ status }) => status);
   };

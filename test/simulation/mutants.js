@@ -64,7 +64,7 @@ const MUTANTS = {
   'all claims of an expiring document': [SERVICE, CHANGES, '?.expires ? values', '?.expires && false ? values'],
   'the expiry of a fenced document':   [SERVICE, 'unique/storage.js', 'preserveExpiry: expires', 'preserveExpiry: false'],
   'the look for a maxTTL':             [SERVICE, 'unique/max-ttl.js', 'if (found.expiryTime)', 'if (false)'],
-  'the rewrite of one’s own claim':    [UNIQUE, CLAIMS, 'if (claim.owner !== key) {', 'if (claim.owner === key) return undefined; {'],
+  'the rewrite of one’s own claim':    [UNIQUE, CLAIMS, 'if (claim.owner !== key) {', 'if (claim.owner === key) return claim; {'],
   'the claim’s CAS before its owner':  [UNIQUE, CLAIMS, 'key, claim.cas)', 'key, (await this.storage.readClaim(claimKey))?.cas)'],
   'the fence':                         [UNIQUE, CLAIMS, "if (standing.is === 'finished')\n", 'if (false)\n'],
   'the wait for a pending confirm':    [INDEX, CLAIMS, "if (standing.is === 'missing')\n", 'if (false)\n'],

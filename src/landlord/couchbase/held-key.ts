@@ -165,12 +165,18 @@ export class HeldKey {
 
   /** The document's CAS, provided that it holds our bytes. That alone does not make it ours. */
   async #read(): Promise<Cas> {
+    const takesConfirmed = this.#isUnique ? this.claim.takesConfirmed : undefined;
     const found = await this.context.operations
-      .get<Encoded>(this.id, { timeout: this.#write.timeout, transcoder: VERBATIM })
+      .get<Encoded>(this.id, {
+        timeout: this.#write.timeout,
+        transcoder: VERBATIM,
+        withExpiry: Boolean(takesConfirmed),
+      })
       .catch(missIsFine);
     // That write of ours may be pending, and would then bring the document back.
     if (!found && this.state === 'unsure') await this.context.operations.requireMissing(this.id, this.#write);
     if (!found?.value.bytes.equals(this.#value.bytes)) throw new NotOurs();
+    if (found.expiryTime === 0 && !takesConfirmed?.(this.state === 'unsure')) throw new NotOurs();
     return found.cas;
   }
 

@@ -1,15 +1,23 @@
+import { VERBATIM, type Encoded } from '../../core/documents/encoding';
 import { Failure, fanOut } from '../../core/fan-out';
 import { type RetryHook } from '../../core/hooks';
-import { isDurable } from '../../core/input/options';
-import { kvTimeoutOf } from '../../core/sdk-internals';
-import type { Operations } from '../../driver/operations';
+import { forReading, isDurable } from '../../core/input/options';
+import { fewAttempts } from '../../core/retry';
+import { digitsOf, isLockedCas, kvTimeoutOf } from '../../core/sdk-internals';
+import { countdown } from '../../core/waiting';
+import { missIsFine, type Operations } from '../../driver/operations';
+import type { ReadResult } from '../../driver/types';
+import { ExpiredError, StoreError } from '../errors';
 import { Effort } from './effort';
 import { HeldKey, NotOurs, type Context } from './held-key';
+import { ResumedOwnership } from './resumed';
+import { digestOf, readTicket, writeTicket } from './ticket';
 import type {
   Claim,
   InsertResult,
   Ownership,
   RemoveResult,
+  Resumed,
   StepOptions,
   TouchResult,
   TtlOptions,
@@ -98,6 +106,55 @@ export class CouchbaseOwnership implements Ownership {
         return [[held.key, { success: !error, isCollision: Boolean(error), etag: held.etag }]];
       }),
     );
+  }
+
+  toTicket(claims: ReadonlyMap<string, Claim>, ttl: number): string {
+    const digest = (value: unknown): string => digestOf(this.#operations.encode(value, this.#settings.write));
+    return writeTicket({
+      ttl,
+      keys: [...claims].map(([key, { etag, value }]) => [String(key), etag as string, digest(value)]),
+    });
+  }
+
+  async fromTicket(given: unknown, { onRetry }: StepOptions): Promise<Resumed> {
+    const { ttl, keys } = readTicket(given);
+    const { write, uniqueValues, concurrency } = this.#settings;
+    const operations = this.#operations.reportingTo(onRetry);
+    const options = { ...forReading(write), withExpiry: true, transcoder: VERBATIM };
+    const read = (key: string): Promise<ReadResult<Encoded> | undefined> =>
+      operations.retry(
+        'get',
+        key,
+        () => operations.get<Encoded>(key, options).catch(missIsFine),
+        fewAttempts(),
+      );
+    const names = keys.map(([key]) => operations.key(key));
+    const outcomes = await fanOut(names, read, {
+      concurrency,
+      probe: (key) => operations.probe(key, this.#timeout),
+    });
+
+    const claims = new Map<string, Claim>();
+    keys.forEach(([key, etag, digest], place) => {
+      const found = outcomes[place];
+      if (found instanceof Failure) throw new StoreError(found.error);
+      if (!found?.expiryTime || digestOf(found.value) !== digest) return;
+      // A lock hides the CAS, so the write has to tell.
+      const cas = isLockedCas(found.cas) ? etag : digitsOf(found.cas);
+      if (cas !== etag && !uniqueValues) return;
+      // A CAS is the time of its write, which bounds the estimate if this machine's clock is behind.
+      const timeLeft = countdown(found.expiryTime * 1000 - Math.max(Date.now(), Number(cas) / 1e6));
+      claims.set(key, { etag: cas, value: found.value, isUnsure: false, timeLeft });
+    });
+    const lost = names.filter((key) => !claims.has(key));
+    if (lost.length) throw new ExpiredError(`the lease no longer holds ${JSON.stringify(lost)}`, lost);
+
+    const transcoder = write.transcoder ?? operations.transcoder;
+    const values = new Map(
+      [...claims].map(([key, { value }]) => [key, (value as Encoded).decode(transcoder)]),
+    );
+    const guarded = new CouchbaseOwnership(this.#operations, { ...this.#settings, confirmBy: 'replace' });
+    return { ownership: new ResumedOwnership(guarded, names[0] ?? ''), claims, values, ttl };
   }
 
   get #timeout(): number {
