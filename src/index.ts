@@ -56,6 +56,7 @@ export type {
   GuardOptions,
   InsertOptions,
   Key,
+  KeyedResult,
   KeyMap,
   Keys,
   LockOptions,
@@ -71,6 +72,7 @@ export type {
   StoringTransform,
   Transform,
   Update,
+  UpdateOptions,
   WriteOptions,
   WriteResult,
 } from './driver/types';

@@ -1,5 +1,12 @@
 /** Everything that we need from the SDK and its public API lacks. No other file may reach past that API. */
-import { type Bucket, type Cluster, type Collection, type GetResult, type Transcoder } from 'couchbase';
+import {
+  MutateInSpec,
+  type Bucket,
+  type Cluster,
+  type Collection,
+  type GetResult,
+  type Transcoder,
+} from 'couchbase';
 import { endianness } from 'node:os';
 import { types } from 'node:util';
 import { fromNative } from './errors/kinds';
@@ -70,6 +77,10 @@ export const isLockedCas = (cas: Cas): boolean => digitsOf(cas) === '18446744073
 /** A view of the collection whose `lookupIn` gives each value's bytes, where the SDK would parse them. */
 export const undecoded = (collection: Collection): Collection =>
   Object.create(collection, { _subdocDecode: { value: (bytes: Buffer) => bytes } }) as Collection;
+
+/** A spec that makes these bytes the whole document. The SDK would write any value as JSON once more. */
+export const wholeBody = (bytes: Buffer): MutateInSpec =>
+  Object.assign(MutateInSpec.upsert('', null), { _data: bytes });
 
 /** The SDK's CAS for the version just before `cas`, which no later version of the document can have. */
 export function casBefore(cas: Cas): Cas {

@@ -8,6 +8,7 @@ import {
   optional,
   type Options,
 } from '../core/input/checks';
+import { refuseIdempotencyKey } from '../core/input/options';
 import { checkInterval } from '../core/retry';
 import { slipsOf } from '../core/input/slips';
 import type { AtomicSettings, DriverConfig } from './types';
@@ -56,6 +57,7 @@ const DEFAULTS: DriverConfig = {
 /** Unknown keys stay on the copy, because ODMs pass their whole configuration and read it back. */
 export function driverConfig(given: unknown, base = DEFAULTS): DriverConfig {
   const options = checkOptions(given);
+  refuseIdempotencyKey(options);
   return {
     ...options,
     ...atomicSettings(options, base),

@@ -1,14 +1,6 @@
 import type { Bucket, Collection } from 'couchbase';
 import { bridge, type Callback, type Trailing } from '../core/bridge';
-import {
-  checkCas,
-  checkDelta,
-  checkExpiry,
-  checkFunction,
-  checkOptions,
-  checkWhole,
-  optional,
-} from '../core/input/checks';
+import { checkCas, checkDelta, checkExpiry, checkOptions, checkWhole, optional } from '../core/input/checks';
 import {
   isError,
   isKeyNotFound,
@@ -22,7 +14,7 @@ import { type ClassifiedError } from '../core/errors/classes';
 import { lockTimeOf, refuseGuard } from '../core/input/options';
 import { anchor, seeThroughProxies, unproxied } from '../core/proxies';
 import { Atomic } from './atomic/queue';
-import { OPERATIONS, storing } from './atomic/transform';
+import { OPERATIONS } from './atomic/transform';
 import { driverConfig } from './config';
 import { oneOrMany } from './hits';
 import { checkKeys, eachKey, storeEach, touchEach, writeEach } from './many';
@@ -43,6 +35,7 @@ import type {
   GuardOptions,
   InsertOptions,
   Key,
+  KeyedResult,
   Keys,
   LockOptions,
   ManyOptions,
@@ -57,6 +50,7 @@ import type {
   StoringTransform,
   Transform,
   Update,
+  UpdateOptions,
   WriteOptions,
   WriteResult,
 } from './types';
@@ -235,20 +229,29 @@ export class Driver {
     });
   }
 
-  /** `atomic` for the usual case: the function gives the new value, and the document keeps its expiry. */
-  update<T = unknown>(key: Key, change: Update<T>, options?: AtomicOptions): Promise<StoredResult<T>>;
+  /** With an `idempotencyKey`, the change happens exactly once, however often it is asked for. */
   update<T = unknown>(
     key: Key,
     change: Update<T>,
-    ...rest: Trailing<AtomicOptions, Callback<StoredResult<T>>>
+    options: UpdateOptions & { idempotencyKey: Key },
+  ): Promise<KeyedResult<T>>;
+  /** `atomic` for the usual case: the function gives the new value, and the document keeps its expiry. */
+  update<T = unknown>(key: Key, change: Update<T>, options?: UpdateOptions): Promise<StoredResult<T>>;
+  update<T = unknown>(
+    key: Key,
+    change: Update<T>,
+    options: UpdateOptions & { idempotencyKey: Key },
+    callback: Callback<KeyedResult<T>>,
+  ): void;
+  update<T = unknown>(
+    key: Key,
+    change: Update<T>,
+    ...rest: Trailing<UpdateOptions, Callback<StoredResult<T>>>
   ): void;
   update(...args: unknown[]): unknown {
-    const run = (key: unknown, change: unknown, given: unknown): Promise<unknown> => {
-      const options = checkOptions(given);
-      const preserveExpiry = options.preserveExpiry ?? true;
-      return this.#atomic.run(key, storing(checkFunction('change', change)), { ...options, preserveExpiry });
-    };
-    return bridge(args, run, { ownFunction: 1 });
+    return bridge(args, (key, change, options) => this.#atomic.update(key, change, options), {
+      ownFunction: 1,
+    });
   }
 
   /** Reads and locks a document; the result's `cas` opens the lock. A missing one gives `undefined`. */

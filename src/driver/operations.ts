@@ -35,7 +35,7 @@ import { translatePersistTo } from './persistence';
 import { type Run } from './requests';
 import { countByRewrite, touchByRewrite } from './rewrites';
 import type { DriverConfig, ReadResult, StoredResult, WriteResult } from './types';
-import { getWithExpiry } from './with-expiry';
+import { getWithExpiry } from './with-attribute';
 
 export type StoreOperation = 'insert' | 'upsert' | 'replace';
 

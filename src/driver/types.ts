@@ -156,6 +156,15 @@ export interface AtomicOptions extends AtomicSettings, WriteOptions {
   saveOptions?: WriteOptions | undefined;
 }
 
+export interface UpdateOptions extends AtomicOptions {
+  /** Names this change, so that a repeat of it changes nothing. A document remembers its latest 500. Default: none. */
+  idempotencyKey?: Key | undefined;
+  /** Keep the document's expiry. Needs Couchbase Server 7. Default: `true`, whatever the driver's options say. */
+  preserveExpiry?: boolean | undefined;
+  /** Seconds, for a document that this call creates. With `preserveExpiry: false`, for any. Default: never. */
+  expiry?: Expiry | null | undefined;
+}
+
 /** What a transform wants done. For `noop`, `value` becomes the call's result. */
 export type Decision<T> =
   { action: 'upsert'; value: T } | { action: 'remove'; value?: unknown } | { action: 'noop'; value?: T };
@@ -190,6 +199,9 @@ export interface WriteResult {
 
 /** A write's result together with the value that it stored. */
 export type StoredResult<T> = WriteResult & Omit<ReadResult<T>, 'expiryTime'>;
+
+/** If `isRepeat`, an earlier call had made the change, and `value` is the document's current one. */
+export type KeyedResult<T> = StoredResult<T> & { isRepeat: boolean };
 
 /** The write's result for an upsert or remove, `undefined` if there was nothing to remove, and `value` for a noop. */
 export type AtomicResult<T> = StoredResult<T> | WriteResult | T | undefined;

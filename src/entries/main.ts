@@ -54,6 +54,7 @@ declare namespace Driver {
   export type Interval = api.Interval;
   export type Key = api.Key;
   export type KeyMap<T> = api.KeyMap<T>;
+  export type KeyedResult<T> = api.KeyedResult<T>;
   export type Keys = api.Keys;
   export type Landlord = api.Landlord;
   export type LandlordOptions = api.LandlordOptions;
@@ -109,6 +110,7 @@ declare namespace Driver {
   export type UniqueIndexOptions<T> = api.UniqueIndexOptions<T>;
   export type UnsafeRewriteError = api.UnsafeRewriteError;
   export type Update<T> = api.Update<T>;
+  export type UpdateOptions = api.UpdateOptions;
   export type ViewQuery = api.ViewQuery;
   export type ViewSource = api.ViewSource;
   export type WithLeaseOptions = api.WithLeaseOptions;

@@ -17,6 +17,7 @@ import {
 import { encode } from '../core/documents/encoding';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import { clusterOf, pathOf } from '../core/sdk-internals';
+import { refuseIdempotencyKey } from '../core/input/options';
 import { slipsOf } from '../core/input/slips';
 import { STANDARD } from '../core/documents/transcoder';
 import { isSdkTarget, type Target } from '../driver/target';
@@ -208,6 +209,7 @@ export class Landlord {
 
   async #acquire(entries: [unknown, unknown][], options: Options, call: Wish['call']): Promise<Lease> {
     warnOfSlips(options);
+    refuseIdempotencyKey(options);
     const ttl = optional('ttl', options.ttl, checkTtl) ?? this.ttl;
     const wait = optional('wait', options.wait, checkMilliseconds) ?? 0;
     const signal = optional('signal', options.signal, checkSignal);

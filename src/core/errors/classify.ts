@@ -55,6 +55,7 @@ const named =
 export const isMiss = named('DocumentNotFoundError');
 export const isTaken = named('DocumentExistsError');
 export const isMismatch = named('CasMismatchError');
+export const isMissingPath = named('PathNotFoundError');
 export const isTooLarge = named('ValueTooLargeError');
 export const isUnretrievable = named('DocumentUnretrievableError');
 export const isMissingDesignDocument = named('DesignDocumentNotFoundError');
@@ -116,7 +117,7 @@ const isRefusalUnlessPolled = named(
 );
 const isBadInput = named('TypeError', 'RangeError');
 
-const isClosed = (error: unknown): boolean =>
+export const isClosed = (error: unknown): boolean =>
   isClosedClass(error) || (fields(error).ctxtype !== undefined && NATIVE_CLOSED.includes(fields(error).code));
 
 /** Why a guardrail refused the write, if one did. */

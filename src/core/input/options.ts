@@ -71,6 +71,7 @@ const warnOfRequestSlips = slipsOf({
   withExpiry: ['withTtl'],
   lockTime: [],
   signal: ['abortSignal'],
+  idempotencyKey: ['idempotentKey', 'idempotencyId', 'idempotency'],
 });
 
 const NO_DEFAULTS: CheckedWrite = {};
@@ -79,6 +80,7 @@ const NO_DEFAULTS: CheckedWrite = {};
 export function requestOptions(given: unknown, defaults = NO_DEFAULTS): CheckedRead {
   const options = checkOptions(given);
   warnOfRequestSlips(options);
+  refuseIdempotencyKey(options);
   const timeout = optional('timeout', options.timeout, checkTimeout) ?? defaults.timeout;
   return {
     timeout: timeout && Math.ceil(timeout),
@@ -154,6 +156,16 @@ export const forReading = ({ timeout, parentSpan, signal }: CheckedRead): Checke
 /** For a request that no CAS can guard. A guard is never ignored. */
 export function refuseGuard(cas: unknown, call: string): void {
   if (cas != null) throw wrongType('cas', `left out of ${call}, which cannot honour it`, cas);
+}
+
+/** Whoever gives one counts on it, so it is never ignored. */
+export function refuseIdempotencyKey({ idempotencyKey }: Options): void {
+  if (idempotencyKey != null)
+    throw wrongType(
+      'idempotencyKey',
+      'left out here, since only a call of driver.update can honour it',
+      idempotencyKey,
+    );
 }
 
 export const isDurable = (options: CheckedWrite): boolean =>

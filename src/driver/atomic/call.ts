@@ -60,6 +60,10 @@ export class Call implements Timed {
     if (plan.atomicRetryTimes === undefined) this.#startClock();
   }
 
+  get key(): string {
+    return this.owner.key;
+  }
+
   get ended(): boolean {
     return this.#state.is === 'ended';
   }

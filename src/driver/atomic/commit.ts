@@ -7,19 +7,17 @@ import type { Operations } from '../operations';
 import type { WriteResult } from '../types';
 
 /**
- * Makes one guarded write: an insert without `options.cas`, a remove without `value`, else a replace.
- * Any error but `AmbiguousWriteError` means that nothing was written.
+ * Makes one guarded write. Any error but `AmbiguousWriteError` means that nothing was written.
  *
  * A CAS can match only once, so an unknown outcome is settled by sending the same write again: once, and then for
  * as long as `keepTrying` says. An insert is never sent again. Absence is its only guard, and the key is absent
  * once more if the first send lands and somebody removes the document.
  */
-export async function commit(
+export async function seeThrough(
   operations: Operations,
   key: string,
-  value: Encoded | undefined,
-  options: CheckedWrite,
   keepTrying: () => boolean,
+  write: (persistent: Operations) => Promise<WriteResult>,
 ): Promise<WriteResult> {
   let resends = 0;
   const persistent = operations.using({
@@ -30,11 +28,24 @@ export async function commit(
     },
   });
   try {
-    if (!value) return await persistent.remove(key, options);
-    if (!options.cas) return await persistent.create(key, value, options);
-    return await persistent.store('replace', key, value, options);
+    return await write(persistent);
   } catch (error) {
     if (error instanceof AmbiguousWriteError || !mayHaveApplied(error)) throw error;
     throw new AmbiguousWriteError(key, error);
   }
 }
+
+/** Sees a whole document through: an insert without `options.cas`, a remove without `value`, else a replace. */
+export const commit = (
+  operations: Operations,
+  key: string,
+  value: Encoded | undefined,
+  options: CheckedWrite,
+  keepTrying: () => boolean,
+): Promise<WriteResult> =>
+  seeThrough(operations, key, keepTrying, (persistent) => {
+    if (!value) return persistent.remove(key, options);
+    return options.cas
+      ? persistent.store('replace', key, value, options)
+      : persistent.create(key, value, options);
+  });

@@ -1,4 +1,4 @@
-import { checkFunction, checkMilliseconds } from '../../core/input/checks';
+import { checkFunction, checkMilliseconds, checkOptions } from '../../core/input/checks';
 import { isHeldOff } from '../../core/errors/classify';
 import { callHook, type RetryHook } from '../../core/hooks';
 import { backoff } from '../../core/retry';
@@ -8,7 +8,9 @@ import type { Operations } from '../operations';
 import { Call, type Owner } from './call';
 import { Deadlines } from './deadlines';
 import { canShare, planFor, type Plan } from './plan';
+import { withReceipt } from './receipts';
 import { Round, type Waiting } from './round';
+import { storing } from './transform';
 
 const LONGEST_WAIT = 500;
 // How many milliseconds of transforms one round takes on. A long round loses to every other writer, so each
@@ -113,6 +115,21 @@ export class Atomic {
     const answer = this.enqueue(key, transform, plan);
     if (options == null) (this.#queues.get(key) as KeyQueue).defaultPlan = plan;
     return answer;
+  }
+
+  update(givenKey: unknown, givenChange: unknown, given: unknown): Promise<unknown> {
+    const [key, transform] = [this.operations.key(givenKey), storing(checkFunction('change', givenChange))];
+    const { idempotencyKey, preserveExpiry } = checkOptions(given);
+    const plan = planFor(this.operations, {
+      ...(given as object),
+      preserveExpiry: preserveExpiry ?? true,
+      idempotencyKey: undefined,
+    });
+    if (idempotencyKey == null) return this.enqueue(key, transform, plan);
+    return this.enqueue(key, transform, withReceipt(plan, idempotencyKey)).then((result) => ({
+      isRepeat: false,
+      ...(result as object),
+    }));
   }
 
   enqueue(key: string, transform: (value: unknown) => unknown, plan: Plan): Promise<unknown> {

@@ -41,15 +41,14 @@ const writes = ({ outcome }: Step): boolean => outcome.action === 'upsert' || ou
 function answer({ call, outcome }: Step, result?: WriteResult): void {
   if (outcome.action === 'fail') call.fail(outcome.error);
   else if (outcome.action === 'noop') call.succeed(outcome.value);
-  else if (outcome.action === 'remove' || !result) call.succeed(result);
-  else
-    call.succeed({
-      key: result.key,
-      value: outcome.value,
-      content: outcome.value,
-      cas: result.cas,
-      token: result.token,
-    });
+  else if (outcome.action === 'remove') call.succeed(result);
+  else {
+    const { value } = outcome;
+    const { key } = call;
+    if (outcome.action === 'upsert')
+      call.succeed({ key, value, content: value, cas: result?.cas, token: result?.token });
+    else call.succeed({ key, value, content: value, cas: outcome.cas ?? result?.cas, isRepeat: true });
+  }
 }
 
 export class Round {
@@ -84,13 +83,13 @@ export class Round {
       const calls = [...this.queue.front(this.plan, this.#earlyPlace)];
       // A lock may have been taken, but no call's value was written.
       withVerdict(error, 'not applied');
-      const locked = this.plan.atomicLock && isHeldOff(error);
+      const locked = this.plan.atomicLock ? isHeldOff(error) : isLocked(error);
       calls.forEach((call) => (locked ? call.lose(error) : call.fail(error)));
       return !locked;
     }
     const refusal = this.#checkGuard();
     if (refusal) {
-      for (const call of [...this.queue.front(this.plan, this.#earlyPlace)]) call.fail(refusal);
+      for (const call of [...this.queue.front(this.plan, this.#earlyPlace)]) this.#fail(call, refusal);
       return true;
     }
     this.#value = this.#stored?.value;
@@ -118,9 +117,9 @@ export class Round {
   async #applyAll(window: number): Promise<void> {
     let closesAt = Infinity;
     for (const call of this.queue.front(this.plan, this.queue.lastPlace)) {
-      if (now() >= closesAt) break;
+      if (now() >= closesAt || this.#access.isFull) break;
       this.#answerReady();
-      const applied = call.apply(this.#value);
+      const applied = this.#access.recall?.(call.plan.own) ?? call.apply(this.#value);
       const wanted = !(applied instanceof Promise)
         ? applied
         : await (closesAt === Infinity ? applied : within(closesAt - now(), applied));
@@ -178,7 +177,7 @@ export class Round {
       const split = isTooLarge(error) && writers.length > 1;
       for (const { call } of writers) {
         if (split) call.alone = true;
-        else call.fail(error);
+        else this.#fail(call, error);
       }
       staged.forEach(({ call }) => call.release());
       return true;
@@ -186,9 +185,15 @@ export class Round {
 
     // Only the last writer's value is stored. The others get a stale CAS, so that they cannot overwrite it by mistake.
     const last = writers.at(-1);
-    const overwritten = writers.length > 1 ? { ...result, cas: readCas ?? casBefore(result.cas) } : result;
+    const overwritten = staged.length > 1 ? { ...result, cas: readCas ?? casBefore(result.cas) } : result;
     for (const step of staged) answer(step, step === last ? result : overwritten);
     return true;
+  }
+
+  /** An error is not the last word for a call that is known to have been applied. */
+  #fail(call: Call, error: unknown): void {
+    const known = this.#access.recall?.(call.plan.own);
+    answer({ call, outcome: known?.action === 'repeat' && known.cas ? known : { action: 'fail', error } });
   }
 
   #lose(cause: unknown): false {

@@ -2,6 +2,7 @@ import type { Transcoder } from 'couchbase';
 import { checkNewValue, hasMethods, oneOf, wrongType } from '../../core/input/checks';
 import { draftOf, type Draft } from '../../core/documents/draft';
 import { checkSize, type Encoded } from '../../core/documents/encoding';
+import type { Cas } from '../../core/sdk-internals';
 
 /** What a transform can ask for. */
 export const OPERATIONS = Object.freeze({ UPSERT: 'upsert', REMOVE: 'remove', NOOP: 'noop' } as const);
@@ -11,6 +12,8 @@ export type Outcome =
   | { action: 'upsert'; value: unknown; encoded: Encoded }
   | { action: 'remove' }
   | { action: 'noop'; value: unknown }
+  /** The call has been applied before. This is the value now, and its CAS if it is a stored one. */
+  | { action: 'repeat'; value: unknown; cas: Cas | undefined }
   | { action: 'fail'; error: unknown };
 
 const checkAction = oneOf(...Object.values(OPERATIONS));

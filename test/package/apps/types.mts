@@ -101,3 +101,17 @@ is<void>()(driver.upsert('a', 1, { expiry: 1 }));
 // What programs derive from a method goes by its last overload.
 is<Keys>()(null as unknown as Parameters<Driver['get']>[0]);
 is<void>()(null as unknown as ReturnType<Driver['remove']>);
+
+is<boolean>()((await driver.update<number>('n', (n = 0) => n, { idempotencyKey: 'a' })).isRepeat);
+driver.update<number>(
+  'n',
+  (n = 0) => n,
+  { idempotencyKey: 1 },
+  (error, result) => is<boolean>()(result.isRepeat),
+);
+driver.update<number>(
+  'n',
+  (n = 0) => n,
+  {},
+  (error, result) => is<number>()(result.value),
+);
