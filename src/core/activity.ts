@@ -7,6 +7,11 @@ const QUIET = 10;
 /** Milliseconds for which calls that begin during the close are served. Something may start them for ever. */
 const GRACE = 5000;
 
+let draining = 0;
+
+/** Whether some connection is waiting for its last calls. */
+export const isDraining = (): boolean => draining > 0;
+
 interface Batch {
   open: number;
   alarm: Alarm;
@@ -42,6 +47,7 @@ export class Activity {
   }
 
   async #drain(): Promise<void> {
+    draining++;
     const begun = this.#batch;
     this.#batch = { open: 0, alarm: {} };
     while (begun.open) await pause(Infinity, undefined, begun.alarm);
@@ -50,6 +56,7 @@ export class Activity {
       seen = this.#unfinished ? undefined : this.#started;
       await pause(QUIET);
     }
+    draining--;
   }
 }
 

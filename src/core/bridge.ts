@@ -1,6 +1,8 @@
+import { isDraining } from './activity';
 import { checkFunction } from './input/checks';
 import { StewardError } from './errors/classes';
 import { addFrames, rethrowWithCaller } from './errors/stacks';
+import { warn } from './log';
 import { nextTurn } from './waiting';
 
 /** An error as a callback gets it. */
@@ -33,6 +35,11 @@ function callBack(callback: (...args: unknown[]) => unknown, args: unknown[]): v
   try {
     callback(...args);
   } catch (error) {
+    // Programs for SDK 2 tear their own state down with `disconnect`, and their late callbacks then trip over that.
+    if (isDraining())
+      return warn('STEWARD_LATE_CALLBACK', `a callback threw during disconnect: ${String(error)}`, {
+        cause: error,
+      });
     // On a turn of its own, it is an uncaught exception and no rejection.
     nextTurn(() => {
       throw error;

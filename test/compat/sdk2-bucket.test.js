@@ -163,3 +163,13 @@ test('SDK 2’s remaining properties can be read, and setting one warns once', (
     [true],
   );
 });
+
+test('a callback that throws during disconnect gives a warning, not a crash', async (t) => {
+  const [bucket, warned] = [Driver.sdk2Bucket((await ownServer(t)).bucket), once(process, 'warning')];
+  bucket.get('k', () => assert.fail('torn down'));
+  await bucket.disconnect();
+  assert.deepEqual(
+    [(await warned)[0].code, (await warned)[0].cause.message],
+    ['STEWARD_LATE_CALLBACK', 'torn down'],
+  );
+});

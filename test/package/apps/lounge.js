@@ -45,7 +45,10 @@ async function main() {
   await new (late.getModel('User'))({ email: 'late@example.com', team: 'blue' }).save();
   for (const odm of others) odm.disconnect();
   await late.bucket.disconnect();
-  assert.deepEqual([(await User.findByTeam('blue')).length, late.bucket.connected], [1, false]);
+  assert.deepEqual(
+    [(await User.findByEmail('late@example.com')).team, late.bucket.connected],
+    ['blue', false],
+  );
   await lounge.bucket.disconnect();
   await server.stop();
 }
