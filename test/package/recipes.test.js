@@ -25,12 +25,30 @@ async function recipe(t, heading) {
 }
 
 test('the wallet takes a payment once, even after a lost reply', async (t) => {
-  const { pay, server } = await recipe(t, 'A wallet');
-  await Promise.all(times(10, (n) => pay('a', `deposit ${n}`, 1)));
-  server.fault({ op: 'replace', disconnect: 'after' });
-  await assert.rejects(pay('a', 'order', -7), Driver.AmbiguousWriteError);
-  assert.equal(await pay('a', 'order', -7), 3);
-  await assert.rejects(pay('a', 'another', -7), /not enough coins/);
+  const { deposit, pay, server } = await recipe(t, 'A wallet');
+  await Promise.all(times(20, (n) => deposit('a', n % 10, 1)));
+  server.fault({ op: 'mutateIn', disconnect: 'after' });
+  assert.deepEqual([await pay('a', 1, 7), await pay('a', 1, 7)], [3, 3]);
+  await assert.rejects(pay('a', 2, 7), /not enough coins/);
+  await assert.rejects(pay('a', 3, -7), RangeError);
+});
+
+test('seats are bought once, given back, or run out', async (t) => {
+  const [{ hold, buy, giveBack, server }, seats] = [await recipe(t, 'Holding seats'), ['12a', '12b']];
+  const first = await hold('first', seats);
+  await assert.rejects(hold('rival', ['12b', '12c']), Driver.CollisionError);
+  await giveBack(first);
+  const second = await hold('second', seats);
+  server.advance(602_000);
+  const third = await hold('third', seats);
+  assert.deepEqual(
+    [await buy('first', seats, first), await buy('second', seats, second)],
+    ['expired', 'expired'],
+  );
+  const clicks = await Promise.all(times(2, () => buy('third', seats, third)));
+  assert.ok(clicks.includes('bought') && !clicks.includes('expired'), String(clicks));
+  await giveBack(third);
+  assert.equal(await buy('third', seats, third), 'bought');
 });
 
 test('the rate limiter allows so many a minute', async (t) => {
