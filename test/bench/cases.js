@@ -131,6 +131,14 @@ module.exports = {
     return [timed('100 concurrent updates of an indexed document', '`driver.update`', ...runs, 3)];
   },
 
+  async keyed(arena) {
+    const sets = ['plain', 'keyed'].map((by) => ({ by, count: 100 }));
+    const runs = await arena.compare('keyed', sets, { rounds: 15, shared: true });
+    return [
+      timed('100 of `update` with an `idempotencyKey` and 500 receipts', 'without a key', ...runs, 1.5),
+    ];
+  },
+
   async line(arena) {
     const sets = ['sequence', 'together'].map((by) => ({ by, count: 1000 }));
     const runs = await arena.compare('line', sets, { rounds: 3, shared: true });

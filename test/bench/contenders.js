@@ -165,6 +165,16 @@ module.exports = {
     };
   },
 
+  async keyed({ driver, prefix }, { by, count }) {
+    let serial = 0;
+    const update = () =>
+      driver.update(`${prefix}${by}`, (user = USER) => visit(user), {
+        idempotencyKey: by === 'keyed' ? serial++ : undefined,
+      });
+    await Promise.all(times(500, update));
+    return repeated(count, update);
+  },
+
   line({ collection, prefix }, { by, count }) {
     const landlord = new Driver.Landlord({ store: collection });
     const lock = () => landlord.withLock(`${prefix}lock`, () => {}, { wait: Infinity });

@@ -14,6 +14,7 @@ const PLAN = {
     'huge',
     'single',
     'burst',
+    'keyed',
     'hot',
     'lease',
     'line',

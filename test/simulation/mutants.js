@@ -3,10 +3,15 @@ const { spawnSync } = require('node:child_process');
 const Module = require('node:module');
 const path = require('node:path');
 
-const LEASES = { args: ['test/simulation/soak.js', 'leases'], sign: /violation\(s\)/ };
-const LOCKS = { args: ['test/simulation/soak.js', 'locks'], sign: /violation\(s\)/ };
-const ATOMIC = { args: ['test/simulation/soak.js', 'atomic'], sign: /violation\(s\)/ };
-const UNIQUE = { args: ['test/simulation/soak.js', 'unique'], sign: /violation\(s\)/ };
+const simulated = (name) => ({ args: ['test/simulation/soak.js', name], sign: /violation\(s\)/ });
+const [LEASES, LOCKS, TICKETS, ATOMIC, RECEIPTS, UNIQUE] = [
+  'leases',
+  'locks',
+  'tickets',
+  'atomic',
+  'receipts',
+  'unique',
+].map(simulated);
 /** For checks that guard against what the simulations do not stage, or do not judge. */
 const directed = (file) => ({ args: [`test/${file}.test.js`], sign: /^not ok/m });
 const FAULTS = directed('landlord/faults');
@@ -23,6 +28,8 @@ const CLAIMS = 'unique/claims.js';
 const INSERT = 'unique/insert.js';
 const CHANGES = 'unique/changes.js';
 const KEY = 'landlord/couchbase/held-key.js';
+const RESUMED = 'landlord/couchbase/resumed.js';
+const KEYED = 'driver/atomic/receipts.js';
 const ROUND = 'driver/atomic/round.js';
 
 // prettier-ignore
@@ -77,6 +84,16 @@ const MUTANTS = {
   'the new write over an old insert':  [LOCKS, KEY, 'await this.renew(expiry, false);', ';'],
   'waiting through an outage':         [LOCKS, 'landlord/acquire.js', '(0, classify_1.isOutage)(error.cause)', 'false'],
   'the reply before the verdict':      [LOCK, 'landlord/supervise.js', 'await new Promise(waiting_1.nextTurn);', ';'],
+  'the first key alone':               [directed('landlord/tickets'), RESUMED, 'if (first?.success)\n', 'if (true)\n'],
+  'the loser’s restraint':             [TICKETS, RESUMED, 'if (!claims.has(this.firstKey))', 'if (!claims.has(this.firstKey)) return this.guarded.remove(claims); if (false)'],
+  'the distrust of a confirmed twin':  [TICKETS, KEY, 'found.expiryTime === 0 &&', 'false &&'],
+  'the expiry at a resume':            [directed('landlord/tickets'), 'landlord/couchbase/ownership.js', '!found?.expiryTime ||', '!found ||'],
+  'the CAS at a resume':               [TICKETS, 'landlord/couchbase/ownership.js', 'cas !== etag && !uniqueValues', 'false'],
+  'the look for a receipt':            [RECEIPTS, KEYED, 'version?.receipts.includes(receipt)', 'false'],
+  'the receipts of the same round':    [RECEIPTS, KEYED, ' && !this.#added.includes(receipt)', ''],
+  'the wait for the CAS to move':      [RECEIPTS, KEYED, '(now.cas) === options.cas', '(now.cas) === false'],
+  'the distrust of a new list':        [directed('driver/idempotency'), KEYED, 'isIntact ? now', 'true ? now'],
+  'the doubt after a poll’s receipt':  [directed('driver/idempotency'), KEYED, '(0, classify_1.isPolled)(options) ||', ''],
   'the turn for waiters':              [LOCK, 'landlord/turns.js', '>= LONGEST_STREAK', '>= Infinity'],
 };
 

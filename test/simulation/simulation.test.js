@@ -9,6 +9,8 @@ for (const [name, total, outcomes] of [
     ['confirmed', 'cancelled', 'abandoned', 'CollisionError', 'ExpiredError', 'StoreError', 'withOrphans'],
   ],
   ['locks', 300, ['held']],
+  ['tickets', 300, ['confirm', 'cancel', 'ExpiredError', 'StoreError']],
+  ['receipts', 2000, ['keyed succeeded', 'keyed repeat', 'plain AmbiguousWriteError']],
   ['atomic', 5000, ['succeeded', 'AmbiguousWriteError', 'ContentionError', 'EvalError', 'TypeError']],
   [
     'unique',

@@ -1,9 +1,11 @@
-// Usage: [SEED=n] [RUNS=n] node test/simulation/soak.js [leases | locks | atomic | unique | cluster]
+// Usage: [SEED=n] [RUNS=n] node test/simulation/soak.js [leases | locks | tickets | atomic | receipts | unique | cluster]
 const { clusterModule, external } = require('../helpers/connect');
 
 const PLANS = {
   leases: { runs: 50, each: 2000, run: require('./leases') },
   locks: { runs: 10, each: 1000, run: require('./locks') },
+  tickets: { runs: 20, each: 1000, run: require('./tickets') },
+  receipts: { runs: 20, each: 5000, run: require('./receipts') },
   atomic: { runs: 90, each: 10_000, run: require('./atomic') },
   unique: { runs: 20, each: 2000, run: require('./unique') },
   cluster: { runs: 20, each: 5000, run: require('../soak/cluster') },

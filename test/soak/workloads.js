@@ -62,6 +62,25 @@ class Atomic extends Workload {
   }
 }
 
+/** The same with idempotency keys. A request that fails is sent again, and so are some that succeed. */
+class Keyed extends Atomic {
+  call(driver, id) {
+    const record = { id, key: this.prefix + this.some(4, 30) };
+    const send = () => driver.update(record.key, (list = []) => [...list, id], { idempotencyKey: id });
+    return this.note(record, async () => {
+      const first = await send().catch(() => undefined);
+      if (first && this.random.chance(0.7)) return ((record.value = first.value), 'succeeded');
+      // Whatever the second try is told, the first may have been applied.
+      const second = await send().catch((error) =>
+        Promise.reject(new Driver.AmbiguousWriteError(record.key, error)),
+      );
+      if (first && !second.isRepeat) this.fail(`call ${id} was applied again`);
+      record.value = second.value;
+      return second.isRepeat ? 'repeat' : 'succeeded at the second try';
+    });
+  }
+}
+
 /** Claims overlapping keys. A confirmed lease has them all for good, and any other only those that it named. */
 class Leases extends Workload {
   call(driver, id) {
@@ -90,6 +109,23 @@ class Leases extends Workload {
           this.fail(`lease ${id} left ${key} without naming it`);
       }
     }
+  }
+}
+
+/** Hands each lease to two later requests. If either confirms it, it has all its keys, and else only those that were named. */
+class Tickets extends Leases {
+  call(driver, id) {
+    const { chance } = this.random;
+    const record = { id, keys: [0, 1, 2].map(() => this.prefix + this.some(12, 0.25)) };
+    const landlord = new Driver.Landlord({ store: driver, ttl: 2000, uniqueValues: chance(0.5) });
+    return this.note(record, async () => {
+      const ticket = await (await landlord.lease(new Map(record.keys.map((key) => [key, id])))).detach();
+      const finish = async () => (await landlord.resume(ticket))[chance(0.6) ? 'confirm' : 'cancel']();
+      const outcomes = await Promise.allSettled([finish(), finish()]);
+      record.isConfirmed = outcomes.some(({ value }) => value?.isConfirmed);
+      record.error = { orphans: outcomes.flatMap(({ reason }) => reason?.orphans ?? []) };
+      return record.isConfirmed ? 'confirmed' : 'not confirmed';
+    });
   }
 }
 
@@ -167,4 +203,11 @@ class Index extends Workload {
   }
 }
 
-module.exports = { atomic: Atomic, leases: Leases, locks: Locks, index: Index };
+module.exports = {
+  atomic: Atomic,
+  keyed: Keyed,
+  leases: Leases,
+  tickets: Tickets,
+  locks: Locks,
+  index: Index,
+};

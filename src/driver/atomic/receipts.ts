@@ -21,17 +21,21 @@ import { seeThrough } from './commit';
 import type { Plan } from './plan';
 import type { Outcome } from './transform';
 
-// These three are a stored format.
+// These four are a stored format.
+const LENGTH = 16;
 const ATTRIBUTE = 'steward';
 const VERSION = 1;
-const receiptOf = (key: string): string => createHash('sha256').update(key).digest('base64url').slice(0, 16);
+const receiptOf = (key: string): string =>
+  createHash('sha256').update(key).digest('base64url').slice(0, LENGTH);
 
 const REMEMBERED = 500;
 /** One write must leave the older receipts by which a rival settles its own. */
 const PER_WRITE = 250;
 
-/** One version of the document, with its receipts from the oldest on. */
-type Version = Stored & { receipts: string[] };
+/** One version of the document. Its receipts stay one string, since splitting it would be a large part of each call. */
+type Version = Stored & { receipts: string };
+
+const listOf = ({ receipts }: Version): string[] => receipts.split(' ');
 
 interface Write {
   /** The version that it is guarded by. */
@@ -102,7 +106,9 @@ class ReceiptAccess implements Access<string> {
     const [base, added] = [this.#version, this.#added];
     // From here on, only what a read finds can make a call a repeat.
     [this.#added, this.#value] = [[], undefined];
-    const keys = [...(base?.receipts ?? []), ...added].slice(-REMEMBERED).join(' ');
+    const keys = (base?.receipts ? [base.receipts, ...added] : added)
+      .join(' ')
+      .slice(1 - REMEMBERED * (LENGTH + 1));
     const specs = [MutateInSpec.upsert(ATTRIBUTE, { v: VERSION, keys }, { xattr: true }), wholeBody(bytes)];
     const creating = base ? undefined : { storeSemantics: StoreSemantics.Insert, preserveExpiry: undefined };
     const send = (): Promise<WriteResult> =>
@@ -147,8 +153,8 @@ class ReceiptAccess implements Access<string> {
     }
     // For as long as the CAS has not moved, the write can still land.
     if (base && (digitsOf(now.cas) === options.cas || isLockedCas(now.cas))) return send();
-    const since = base && addedSince(base.receipts, now.receipts);
-    if (!startsWith(since ?? now.receipts, added)) {
+    const since = base?.receipts ? addedSince(listOf(base), listOf(now)) : undefined;
+    if (!startsWith(since ?? listOf(now), added)) {
       if (since) return 'not landed';
       // It is too late to tell whose they are, but a call whose receipt is here has been applied.
       this.#version = now;
@@ -156,7 +162,7 @@ class ReceiptAccess implements Access<string> {
     }
     // A durability level holds for whatever a read can see. A poll that failed has proved nothing.
     if (isPolled(options) || options.persist_to) return 'unknown';
-    const isLatest = now.receipts.at(-1) === added.at(-1) && now.value.bytes.equals(bytes);
+    const isLatest = listOf(now).at(-1) === added.at(-1) && now.value.bytes.equals(bytes);
     return { key: this.key, cas: isLatest ? now.cas : casBefore(now.cas), token: undefined };
   }
 
@@ -164,13 +170,13 @@ class ReceiptAccess implements Access<string> {
     const { operations, key, plan } = this;
     const options = { timeout: plan.timeout, parentSpan: plan.write.parentSpan };
     const found = await getWithAttribute(operations, key, ATTRIBUTE, options).catch(missIsFine);
-    if (found?.attribute === undefined) return found && { ...found, receipts: [] };
+    if (found?.attribute === undefined) return found && { ...found, receipts: '' };
     const { v, keys } = (found.attribute ?? {}) as { v?: unknown; keys?: unknown };
     if (v !== VERSION || typeof keys !== 'string')
       throw new StewardError(
         `the attribute "${ATTRIBUTE}" of ${JSON.stringify(key)} is not in format ${VERSION}, the only one that this release knows`,
       );
-    return { ...found, receipts: keys ? keys.split(' ') : [] };
+    return { ...found, receipts: keys };
   }
 
   /** A `mutateIn` keeps a document's flags, so anything but JSON would read back as something else. */
