@@ -288,3 +288,14 @@ test('success means that the durability was met', async (t) => {
   await release();
   assert.equal((await once('level', 'a', { durabilityLevel: 'majority' }, own)).value, 2);
 });
+
+serverTest('a write that can still land is never reported as refused', async () => {
+  const [key, delay] = [db.key(), gate()];
+  await once(key, 'first');
+  db.server.fault({ op: 'mutateIn', delay });
+  db.server.fault({ op: 'mutateIn', reply: 'denied', times: Infinity });
+  assert.equal(
+    await told(once(key, 'a', { timeout: SHORT, atomicTimeout: 600 })).finally(delay.open),
+    'AmbiguousWriteError',
+  );
+});

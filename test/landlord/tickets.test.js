@@ -216,6 +216,7 @@ test('a moved CAS makes a ticket stale, but not under uniqueValues', async () =>
   await Promise.all(unique.keys.map(stamp));
   await held.confirm();
   assert.deepEqual(await states(unique.keys), all('kept'));
+  await assert.rejects(unique.resume(), { name: 'ExpiredError', keys: unique.keys });
 });
 
 serverTest(

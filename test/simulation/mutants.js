@@ -91,7 +91,7 @@ const MUTANTS = {
   'the CAS at a resume':               [TICKETS, 'landlord/couchbase/ownership.js', 'cas !== etag && !uniqueValues', 'false'],
   'the look for a receipt':            [RECEIPTS, KEYED, 'version?.receipts.includes(receipt)', 'false'],
   'the receipts of the same round':    [RECEIPTS, KEYED, ' && !this.#added.includes(receipt)', ''],
-  'the wait for the CAS to move':      [RECEIPTS, KEYED, '(now.cas) === options.cas', '(now.cas) === false'],
+  'the wait for the CAS to move':      [directed('driver/idempotency'), KEYED, '(now.cas) === options.cas', '(now.cas) === false'],
   'the distrust of a new list':        [directed('driver/idempotency'), KEYED, 'isIntact ? now', 'true ? now'],
   'the doubt after a poll’s receipt':  [directed('driver/idempotency'), KEYED, '(0, classify_1.isPolled)(options) ||', ''],
   'the turn for waiters':              [LOCK, 'landlord/turns.js', '>= LONGEST_STREAK', '>= Infinity'],
