@@ -38,6 +38,7 @@ export const Status = {
   pathMismatch: 0xc1,
   pathInvalid: 0xc2,
   pathTooBig: 0xc3,
+  documentTooDeep: 0xc4,
   valueInvalid: 0xc5,
   notJson: 0xc6,
   numberTooBig: 0xc7,

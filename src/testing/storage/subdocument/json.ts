@@ -41,10 +41,13 @@ const nesting = (token: string): number =>
 /** The whole of a valid JSON text, without the space around it. */
 export const rootOf = (text: string): Span => ({ start: text.search(/\S/), end: text.trimEnd().length });
 
-/** How many levels of arrays and objects the text has. */
+/** How many levels the text has. As on the server, what is inside the innermost brackets is a level too. */
 export function depthOf(text: string): number {
   let [depth, deepest] = [0, 0];
-  for (const { token } of tokens(text, 0)) deepest = Math.max(deepest, (depth += nesting(token)));
+  for (const { token } of tokens(text, 0)) {
+    depth += nesting(token);
+    deepest = Math.max(deepest, nesting(token) ? depth : depth + 1);
+  }
   return deepest;
 }
 

@@ -4,7 +4,7 @@ import type { DocumentRequest } from '../../wire/request';
 import type { Bucket } from '../bucket';
 import { NO_ATTRIBUTES, virtualAttribute } from './attributes';
 import { bytesOf, textOf } from './json';
-import { lookUp } from './paths';
+import { operate } from './paths';
 import { decodeSpecs, DocumentFlag, Opcode, type Spec } from './specs';
 
 const REPLICA_READ = 0x20;
@@ -25,11 +25,11 @@ export function lookupIn(bucket: Bucket, request: DocumentRequest): Reply {
   const valueAt = (spec: Spec): Buffer => {
     if (spec.opcode === Opcode.getDocument)
       return document.value.length ? document.value : refuse(Status.pathNotFound);
-    if (!spec.xattr) return bytesOf(lookUp(textOf(document.value), spec));
+    if (!spec.xattr) return bytesOf(operate(textOf(document.value), spec).result);
     const attributes = spec.xattr.startsWith('$')
       ? virtualAttribute(spec.xattr, document, visibleCas, bucket.now())
       : (document.xattrs ?? NO_ATTRIBUTES);
-    return bytesOf(lookUp(attributes, spec));
+    return bytesOf(operate(attributes, spec).result);
   };
   const results = specs.map((spec) => attempt(() => ({ status: Status.ok, value: valueAt(spec) })));
   const [whole, partial] = document.deleted

@@ -5,7 +5,7 @@ import type { Bucket } from '../bucket';
 import type { Document } from '../vbucket';
 import { describe, NO_ATTRIBUTES, parseMacro, type Mutation } from './attributes';
 import { bytesOf, canonical, textOf } from './json';
-import { impliedRoot, mutate } from './paths';
+import { impliedRoot, operate } from './paths';
 import { decodeSpecs, DocumentFlag, Opcode, type Spec } from './specs';
 
 const { upsert, insert, accessDeleted, createAsDeleted, revive } = DocumentFlag;
@@ -83,7 +83,7 @@ class Edit {
     if (spec.opcode === Opcode.setDocument || spec.opcode === Opcode.removeDocument)
       return void (this.body = spec.value);
     const part = spec.xattr ? 'xattrs' : 'body';
-    const { text, result } = mutate(this[part], spec);
+    const { text, result } = operate(this[part], spec);
     this[part] = text;
     return result;
   }
@@ -94,7 +94,6 @@ export function mutateIn(bucket: Bucket, request: DocumentRequest): Reply {
   const flags = extras.length % 4 === 1 ? extras.readUInt8(extras.length - 1) : 0;
   checkFlags(flags, request.frame.cas);
   const specs = decodeSpecs(request, flags);
-  for (const { isMacro, value } of specs) if (isMacro) parseMacro(value);
   const current = target(bucket, request, flags);
   const staysDeleted = current ? current.deleted && !(flags & revive) : Boolean(flags & createAsDeleted);
 

@@ -2,6 +2,7 @@
 import { isBefore } from '../../cluster';
 import { refuse, Status } from '../../wire/protocol';
 import type { DocumentRequest } from '../../wire/request';
+import { parseMacro } from './attributes';
 
 // prettier-ignore
 export const Opcode = {
@@ -82,24 +83,33 @@ function attributeName(path: string): string {
   return isValid ? name : refuse(Status.xattrInvalid);
 }
 
-function check(spec: Spec, rule: Rule, pathFlags: number, documentFlags: number): void {
-  const isPathAllowed = spec.path
-    ? rule.path !== 'none' && spec.path.length <= MAX_PATH_BYTES
-    : rule.path !== 'required';
-  if (!isPathAllowed || Boolean(spec.value) !== Boolean(rule.hasValue)) refuse(Status.invalid);
+/** The server checks each spec in turn, in this order, and stops at the first fault. */
+function check(
+  spec: Spec,
+  pathFlags: number,
+  documentFlags: number,
+  earlier: Spec[],
+  { op, version }: DocumentRequest,
+): void {
+  const rule = RULES[op === 'mutateIn' ? op : 'lookupIn'][spec.opcode] ?? refuse(Status.invalidCombination);
+  if (earlier.some(({ opcode }) => opcode === Opcode.removeDocument)) refuse(Status.invalidCombination);
+  if (spec.path.length > MAX_PATH_BYTES) refuse(Status.invalid);
   if (pathFlags & ~rule.pathFlags || documentFlags & ~rule.documentFlags) refuse(Status.invalid);
-  if (spec.isMacro && !(pathFlags & xattr)) refuse(Status.xattrFlagCombination);
-}
-
-function checkTogether(specs: Spec[], { op, version }: DocumentRequest): void {
-  if (specs.length === 0 || specs.length > MAX_SPECS) refuse(Status.invalidCombination);
-  if (specs.some((spec, at) => spec.xattr && at > 0 && !specs[at - 1]?.xattr)) refuse(Status.xattrOrder);
-  const names = new Set(specs.flatMap((spec) => spec.xattr ?? []));
-  const stored = [...names].filter((name) => !name.startsWith('$'));
-  if (op === 'mutateIn' && stored.length < names.size) refuse(Status.xattrVirtual);
-  if (stored.length > 1 && isBefore(version, '7.6')) refuse(Status.xattrKeyCombination);
-  const body = specs.filter((spec) => !spec.xattr);
-  if (body.length > 1 && body.some(({ opcode }) => opcode === Opcode.removeDocument))
+  if (pathFlags & xattr) {
+    const name = (spec.xattr = attributeName(spec.path));
+    if (name.startsWith('$') && op === 'mutateIn') refuse(Status.xattrVirtual);
+    const stored = new Set(
+      [...earlier, spec].flatMap(({ xattr = '$' }) => (xattr.startsWith('$') ? [] : xattr)),
+    );
+    if (stored.size > 1 && isBefore(version, '7.6')) refuse(Status.xattrKeyCombination);
+    if (spec.isMacro) parseMacro(spec.value);
+  } else if (spec.isMacro) {
+    refuse(Status.xattrFlagCombination);
+  }
+  const isPathAllowed = spec.path ? rule.path !== 'none' : rule.path !== 'required';
+  if (!isPathAllowed || Boolean(spec.value) !== Boolean(rule.hasValue)) refuse(Status.invalid);
+  if (spec.xattr && earlier.some(({ xattr }) => !xattr)) refuse(Status.xattrOrder);
+  if (spec.opcode === Opcode.removeDocument && earlier.some(({ xattr }) => !xattr))
     refuse(Status.invalidCombination);
 }
 
@@ -107,6 +117,7 @@ export function decodeSpecs(request: DocumentRequest, documentFlags: number): Sp
   const [bytes, isMutation] = [request.frame.value, request.op === 'mutateIn'];
   const specs: Spec[] = [];
   for (let at = 0; at < bytes.length;) {
+    if (specs.length === MAX_SPECS) refuse(Status.invalidCombination);
     const pathAt = at + (isMutation ? 8 : 4);
     if (pathAt > bytes.length) refuse(Status.invalid);
     const valueAt = pathAt + bytes.readUInt16BE(at + 2);
@@ -120,12 +131,9 @@ export function decodeSpecs(request: DocumentRequest, documentFlags: number): Sp
       createParents: Boolean(flags & createParents || documentFlags & (upsert | insert)),
       isMacro: Boolean(flags & macro),
     };
-    const rule = RULES[isMutation ? 'mutateIn' : 'lookupIn'][opcode] ?? refuse(Status.invalidCombination);
-    check(spec, rule, flags, documentFlags);
-    if (flags & xattr) spec.xattr = attributeName(spec.path);
+    check(spec, flags, documentFlags, specs, request);
     specs.push(spec);
     at = end;
   }
-  checkTogether(specs, request);
-  return specs;
+  return specs.length ? specs : refuse(Status.invalidCombination);
 }
