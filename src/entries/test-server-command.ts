@@ -7,10 +7,10 @@ const USAGE = `Usage: couchbase-test-server [options]
 Starts an in-memory server for tests on loopback, and prints its connection string.
 
   --port <number>        Default: a free one
-  --bucket <name>        Default: default
+  --bucket <name>        May be repeated. Default: default
   --username <name>      Default: Administrator
   --password <text>      Default: password
-  --collection <s.c>     A further collection; may be repeated
+  --collection <s.c>     A further collection in each bucket; may be repeated
   --nodes <number>       Default: 1
   --replicas <number>    Default: 0
   --latency <ms>         Default: 0`;
@@ -21,13 +21,13 @@ async function main(): Promise<void> {
     options: {
       ...{
         port: text,
-        bucket: text,
         username: text,
         password: text,
         nodes: text,
         replicas: text,
         latency: text,
       },
+      bucket: { type: 'string', multiple: true },
       collection: { type: 'string', multiple: true },
       help: { type: 'boolean', short: 'h' },
     },
@@ -37,7 +37,7 @@ async function main(): Promise<void> {
     given === undefined ? undefined : Number(given || NaN);
   const server = await startServer({
     port: number(values.port),
-    bucketName: values.bucket,
+    buckets: values.bucket,
     username: values.username,
     password: values.password,
     collections: values.collection,

@@ -1,4 +1,6 @@
+import type { Clock } from './clock';
 import type { Bucket } from './storage/bucket';
+import type { Nodes } from './storage/nodes';
 import type { Faults } from './wire/faults';
 import type { Credentials } from './wire/sasl';
 import type { Traffic } from './wire/traffic';
@@ -7,8 +9,9 @@ export const HOST = '127.0.0.1';
 
 /** What all nodes and connections of one server share. */
 export interface Cluster extends Credentials {
-  bucketName: string;
-  bucket: Bucket;
+  buckets: Map<string, Bucket>;
+  nodes: Nodes;
+  clock: Clock;
   faults: Faults;
   traffic: Traffic;
   latency: number;

@@ -1,6 +1,8 @@
 import { inspect } from 'node:util';
+import { Clock } from './clock';
 import type { Cluster } from './cluster';
 import { Bucket } from './storage/bucket';
+import { Nodes } from './storage/nodes';
 import { Level } from './storage/vbucket';
 import { Faults } from './wire/faults';
 import { Traffic } from './wire/traffic';
@@ -12,7 +14,9 @@ export interface ServerOptions {
   collections?: string[] | undefined;
   /** Milliseconds by which each reply to a document request is held. Default: 0. */
   latency?: number | undefined;
-  /** Default: `'default'`. */
+  /** The names of its buckets. Each gets the collections and settings here. Default: only `bucketName`. */
+  buckets?: string[] | undefined;
+  /** The bucket that `server.bucketName` names. Default: the first of `buckets`, or else `'default'`. */
   bucketName?: string | undefined;
   /** Default: `'Administrator'`. */
   username?: string | undefined;
@@ -29,6 +33,15 @@ export interface ServerOptions {
   /** Each node's version, which decides how it treats locks. Other nodes run the first. Default: `['7.6.0-0000-enterprise']`. */
   versions?: string[] | undefined;
 }
+
+// prettier-ignore
+const KNOWN: Record<keyof ServerOptions, true> = {
+  port: true, collections: true, latency: true, buckets: true, bucketName: true, username: true, password: true,
+  maxTtl: true, nodes: true, replicas: true, minimumDurability: true, versions: true,
+};
+
+export const isBucketName = (name: unknown): name is string =>
+  typeof name === 'string' && /^[\w%-][\w.%-]{0,99}$/.test(name);
 
 export function nonNegative(name: string, value: number): number {
   if (Number.isFinite(value) && value >= 0) return value;
@@ -50,25 +63,40 @@ function levelOf(name: string): number {
 }
 
 export function createCluster(options: ServerOptions): Cluster {
-  const { collections = [], latency = 0, maxTtl = 0, nodes = 1, replicas = 0 } = options;
+  // A misspelt option would give a server that is not the one that its tests assume.
+  for (const [name, value] of Object.entries(options)) {
+    if (value !== undefined && !Object.hasOwn(KNOWN, name))
+      throw new TypeError(
+        `startServer has no option ${inspect(name)}; it has ${Object.keys(KNOWN).join(', ')}`,
+      );
+  }
+  const { collections = [], latency = 0, maxTtl = 0, replicas = 0, buckets = [] } = options;
+  if (!Array.isArray(buckets) || !buckets.every(isBucketName))
+    throw new TypeError(
+      `buckets must be an array of names of letters, digits, _, -, . or %; got ${inspect(buckets)}`,
+    );
   if (!Array.isArray(collections) || !collections.every((path) => /^[\w%-]+\.[\w%-]+$/.test(path))) {
     throw new TypeError(
       `collections must be an array of 'scope.collection' names; got ${inspect(collections)}`,
     );
   }
+  const [nodes, clock] = [new Nodes(whole('nodes', options.nodes ?? 1, 1)), new Clock()];
+  const settings = {
+    collections,
+    maxTtl: nonNegative('maxTtl', maxTtl),
+    replicas: whole('replicas', replicas, 0),
+    minimumLevel: levelOf(options.minimumDurability ?? 'none'),
+    canFlush: true,
+  };
+  const names = [options.bucketName ?? buckets[0] ?? 'default', ...buckets];
   return {
-    bucketName: options.bucketName ?? 'default',
+    buckets: new Map(names.map((name) => [name, new Bucket({ ...settings, name }, nodes, clock)])),
+    nodes,
+    clock,
     username: options.username ?? 'Administrator',
     password: options.password ?? 'password',
     versions: options.versions ?? ['7.6.0-0000-enterprise'],
     latency: nonNegative('latency', latency),
-    bucket: new Bucket({
-      collections,
-      maxTtl: nonNegative('maxTtl', maxTtl),
-      nodes: whole('nodes', nodes, 1),
-      replicas: whole('replicas', replicas, 0),
-      minimumLevel: levelOf(options.minimumDurability ?? 'none'),
-    }),
     faults: new Faults(),
     traffic: new Traffic(),
     resets: 0,

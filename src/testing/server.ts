@@ -7,6 +7,7 @@ import { HOST } from './cluster';
 import { createCluster, nonNegative, type ServerOptions } from './options';
 import { HttpService } from './services/http';
 import type { HttpHandler } from './services/messages';
+import type { VBucket } from './storage/vbucket';
 import { Connection } from './wire/connection';
 import type { Fault, FaultChooser, FaultHandle } from './wire/faults';
 import type { Execution, Stats } from './wire/traffic';
@@ -37,7 +38,7 @@ export interface TestServer {
   onHttp(handler: HttpHandler | undefined): void;
   /**
    * Readies the server for the next test. Documents, faults, holds, failovers, observers, the HTTP handler, the counts
-   * and the moved clock go. Connections, scopes, collections, indexes and design documents stay.
+   * and the moved clock go. Connections, buckets, scopes, collections, indexes and design documents stay.
    */
   reset(): void;
   /** Closes all ports and connections. Harmless when repeated. */
@@ -47,7 +48,8 @@ export interface TestServer {
 /** Starts an in-memory server on loopback, for the real SDK to connect to. */
 export async function startServer(options: ServerOptions = {}): Promise<TestServer> {
   const cluster = createCluster(options);
-  const { topology } = cluster.bucket;
+  const vbuckets = (): VBucket[] =>
+    [...cluster.buckets.values()].flatMap(({ topology }) => topology.vbuckets);
   const sockets = new Set<Socket>();
   const timers = new Set<NodeJS.Timeout>();
 
@@ -66,7 +68,7 @@ export async function startServer(options: ServerOptions = {}): Promise<TestServ
   };
 
   const service = new HttpService(cluster);
-  const nodes = Array.from({ length: topology.nodes }, (_, node) =>
+  const nodes = Array.from({ length: cluster.nodes.count }, (_, node) =>
     createServer((socket) => new Connection(socket, cluster, node, after)),
   );
   const http = createHttpServer((request, response) => void service.serve(request, response));
@@ -89,25 +91,36 @@ export async function startServer(options: ServerOptions = {}): Promise<TestServ
     connectionString: `couchbase://${HOST}:${cluster.ports.kv[0]}`,
     username: cluster.username,
     password: cluster.password,
-    bucketName: cluster.bucketName,
+    bucketName: [...cluster.buckets.keys()][0] as string,
     get stats() {
       return cluster.traffic.stats;
     },
     resetStats: () => cluster.traffic.reset(),
-    advance: (milliseconds) => cluster.bucket.advance(nonNegative('milliseconds', milliseconds)),
+    advance: (milliseconds) => cluster.clock.advance(nonNegative('milliseconds', milliseconds)),
     fault(fault) {
-      if ('node' in fault && fault.node !== undefined && !topology.hasNode(fault.node))
+      if ('node' in fault && fault.node !== undefined && !cluster.nodes.has(fault.node))
         throw new TypeError(`fault does not accept node: ${inspect(fault.node)}`);
       return cluster.faults.add(fault);
     },
-    hold: (progress, node) => topology.hold(progress, node),
-    failover: (node) => topology.failover(node),
+    hold(progress, node) {
+      const end = cluster.nodes.hold(progress, node);
+      return () => {
+        end();
+        for (const vbucket of vbuckets()) vbucket.catchUp();
+      };
+    },
+    failover(node) {
+      if (cluster.nodes.fail(node)) for (const vbucket of vbuckets()) vbucket.failover(node);
+    },
     clearFaults: () => cluster.faults.clear(),
     observe: (listener) => cluster.traffic.observe(listener),
     onHttp: (handler) => void (service.handler = handler),
     reset() {
       cluster.resets++;
-      cluster.bucket.reset();
+      for (const vbucket of vbuckets()) vbucket.clear();
+      if (cluster.nodes.reset()) for (const { topology } of cluster.buckets.values()) topology.spread();
+      for (const vbucket of vbuckets()) vbucket.catchUp();
+      cluster.clock.reset();
       cluster.faults.clear();
       cluster.traffic.observers.clear();
       cluster.traffic.reset();

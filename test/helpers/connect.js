@@ -1,3 +1,5 @@
+const { spawn } = require('node:child_process');
+const { once } = require('node:events');
 const path = require('node:path');
 const couchbase = require(process.env.APP_SDK ?? 'couchbase');
 const { startServer } = require('couchbase-steward/testing');
@@ -44,6 +46,24 @@ const ownServer = async (t, options, connectOptions) => own(t, await startServer
 /** The same with `startCluster`. */
 const ownCluster = async (t, options, connectOptions) => own(t, await startCluster(options), connectOptions);
 
+/** Starts the `couchbase-test-server` command, and ends it with the test. */
+async function serverCommand(t, ...args) {
+  const child = spawn(process.execPath, [
+    path.join(__dirname, '../../dist/entries/test-server-command.js'),
+    ...args,
+  ]);
+  t.after(() => child.kill());
+  const connectionString = String(await once(child.stdout, 'data')).trim();
+  return { child, connectionString, username: 'Administrator', password: 'password', bucketName: 'default' };
+}
+
+/** The same as `ownCluster`, in another process. `scan` blocks the thread until the server has answered. */
+async function ownProcess(t) {
+  if (clusterModule)
+    return own(t, await clusterModule.startCluster({ nodes: 2, collections: ['shop.orders'] }));
+  return own(t, { ...(await serverCommand(t, '--nodes', '2', '--collection', 'shop.orders')), stop() {} });
+}
+
 /** Fresh keys, listed by the node that holds them. */
 async function keysByNode({ server, collection }, count, prefix = 'key') {
   const byNode = [];
@@ -60,6 +80,8 @@ module.exports = {
   external,
   keysByNode,
   ownCluster,
+  ownProcess,
   ownServer,
+  serverCommand,
   startCluster,
 };

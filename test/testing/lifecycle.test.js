@@ -1,5 +1,4 @@
 // Resetting the server, choosing its port, and running it as a command.
-const { spawn } = require('node:child_process');
 const { once } = require('node:events');
 const { startServer } = require('couchbase-steward/testing');
 const { bin } = require('../../package.json');
@@ -16,6 +15,7 @@ const {
   SHORT,
   test,
 } = require('../helpers');
+const { serverCommand } = require('../helpers/connect');
 
 const COMMAND = bin['couchbase-test-server'];
 const portOf = ({ connectionString }) => Number(connectionString.split(':').at(-1));
@@ -54,18 +54,14 @@ test('it takes a port, and fails cleanly on one that is taken', async (t) => {
   for (const port of [-1, 1.5, 70_000]) await assert.rejects(startServer({ port }), RangeError);
 });
 
-async function command(t, ...args) {
-  const child = spawn(process.execPath, [COMMAND, ...args], { cwd: root });
-  t.after(() => child.kill());
-  return { child, connectionString: String(await once(child.stdout, 'data')).trim() };
-}
-
 for (const signal of ['SIGINT', 'SIGTERM']) {
   test(`the command prints its connection string, and stops on ${signal} with a client connected`, async (t) => {
-    const { child, connectionString } = await command(
+    const { child, connectionString } = await serverCommand(
       t,
       '--bucket',
       'shop',
+      '--bucket',
+      'sessions',
       '--password',
       'secret',
       '--collection',
@@ -79,7 +75,8 @@ for (const signal of ['SIGINT', 'SIGTERM']) {
       bucketName: 'shop',
     });
     t.after(() => cluster.close());
-    await bucket.scope('a').collection('b').upsert('k', 1);
+    for (const each of [bucket, cluster.bucket('sessions')])
+      await each.scope('a').collection('b').insert('k', 1);
     child.kill(signal);
     assert.deepEqual(await once(child, 'exit'), [0, null]);
   });
@@ -95,16 +92,9 @@ test('the command reports bad arguments', async () => {
   }
 });
 
-test('from another process, a range scan is always an error, and a cluster with transactions closes', async (t) => {
-  const { connectionString } = await command(t);
-  const { cluster, collection } = await connect({
-    connectionString,
-    username: 'Administrator',
-    password: 'password',
-    bucketName: 'default',
-  });
-  t.after(() => cluster.close());
+test('from another process, a cluster with transactions closes', async (t) => {
+  const { cluster, collection } = await connect(await serverCommand(t));
   await cluster.transactions().run((attempt) => attempt.insert(collection, 'k', {}));
-  for (let tries = 0; tries < 15; tries++)
-    await assert.rejects(async () => collection.scan(new couchbase.RangeScan()));
+  assert.deepEqual((await collection.get('k')).content, {});
+  await cluster.close();
 });

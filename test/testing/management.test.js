@@ -63,7 +63,7 @@ test('a collection’s maxTTL replaces the bucket’s', async (t) => {
 });
 
 test('index DDL succeeds and is listed, and what is lacking is never reported as missing', async (t) => {
-  const { cluster, server } = await ownServer(t);
+  const { cluster, server } = await ownServer(t, { collections: ['app.users'] });
   await cluster.queryIndexes().createPrimaryIndex(server.bucketName);
   await cluster.queryIndexes().createIndex(server.bucketName, 'by_name', ['name']);
   await cluster.query('create index if not exists old on `default`.app.users(lower(a, b), c) where c > 1');
@@ -85,8 +85,6 @@ test('index DDL succeeds and is listed, and what is lacking is never reported as
   assert.deepEqual((await cluster.query('BUILD INDEX ON `default`(by_name)')).rows, []);
   for (const call of [
     () => cluster.users().getUser('someone'),
-    () => cluster.buckets().createBucket({ name: 'other', ramQuotaMB: 100 }),
-    () => cluster.buckets().dropBucket(server.bucketName),
     () => cluster.query('DELETE FROM `default`'),
   ]) {
     const { name, cause } = await failure(call());
@@ -125,3 +123,43 @@ for (const [version, code] of [
     await assert.rejects(driver.unlock('k', cas, quick), { code: 11 });
   });
 }
+
+test('a broken migration fails, and one that allows for what exists changes nothing', async (t) => {
+  const { cluster, bucket } = await ownServer(t, { collections: ['app.users'] });
+  const [all, users] = [cluster.queryIndexes(), bucket.scope('app').collection('users').queryIndexes()];
+  await users.createIndex('by_name', ['name']);
+  await all.createPrimaryIndex('default');
+  for (const [name, call] of [
+    ['IndexExistsError', () => users.createIndex('by_name', ['other'])],
+    ['IndexExistsError', () => all.createPrimaryIndex('default')],
+    ['IndexExistsError', () => cluster.query('CREATE INDEX by_name ON `default`.app.users(other)')],
+    ['IndexNotFoundError', () => all.dropIndex('default', 'by_name')],
+    ['IndexNotFoundError', () => users.dropPrimaryIndex()],
+    ['IndexNotFoundError', () => cluster.query('ALTER INDEX none ON `default` WITH {}')],
+    [
+      'ScopeNotFoundError',
+      () => all.createPrimaryIndex('default', { scopeName: 'none', collectionName: 'users' }),
+    ],
+    // The SDK's own reading of "keyspace not found".
+    [
+      'BucketNotFoundError',
+      () => all.createPrimaryIndex('default', { scopeName: 'app', collectionName: 'none' }),
+    ],
+    ['BucketNotFoundError', () => all.createPrimaryIndex('none')],
+  ]) {
+    await assert.rejects(call(), { name }, String(call));
+  }
+  await users.createIndex('by_name', ['other'], { ignoreIfExists: true });
+  await cluster.query('CREATE INDEX by_name IF NOT EXISTS ON `default`.app.users(other)');
+  await users.dropIndex('none', { ignoreIfNotExists: true });
+  await cluster.query('DROP INDEX none IF EXISTS ON `default`');
+  const listed = async () =>
+    (await users.getAllIndexes()).map(({ indexKey, state }) => `${indexKey} ${state}`);
+  await users.createIndex('later', ['age'], { deferred: true });
+  assert.deepEqual(await listed(), ['`name` online', '`age` deferred']);
+  await users.buildDeferredIndexes();
+  assert.deepEqual(await listed(), ['`name` online', '`age` online']);
+  await bucket.collections().dropCollection('users', 'app');
+  await bucket.collections().createCollection('users', 'app');
+  assert.deepEqual(await listed(), []);
+});

@@ -87,7 +87,8 @@ test('commands that take no CAS refuse one, and set and lookup honour it', async
 test('unknown commands, replica reads and strangers get the protocol’s refusals', async (t) => {
   const { server } = await ownServer(t);
   const { status } = await dial(t, server);
-  assert.equal(await status(frame(0xda)), 0x81);
+  assert.equal(await status(frame(0xef)), 0x81);
+  assert.equal(await status(frame(0xda)), 0x04);
   assert.equal(await status(frame(0x83, { key: 'k' })), 0x07);
   const stranger = await dial(t, server, { login: false });
   assert.equal(await stranger.status(frame(0x00, { key: 'k' })), 0x24);

@@ -1,11 +1,7 @@
 /** Creating, listing and dropping scopes and collections. The SDK tells the failures apart by their wording. */
 import type { Manifest } from '../storage/manifest';
-import type { HttpReply, HttpRequest } from './messages';
+import { refusal, type HttpReply, type HttpRequest } from './messages';
 
-const refusal = (status: number, message: string): HttpReply => ({
-  status,
-  body: { errors: { _: message } },
-});
 const taken = (kind: string, name: string): HttpReply =>
   refusal(400, `${kind} with name "${name}" already exists`);
 const missing = (kind: string, name: string): HttpReply =>

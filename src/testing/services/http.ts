@@ -5,15 +5,16 @@ import { isJson } from '../storage/subdocument/json';
 import { manage } from './management';
 import { failure, unsupported, type HttpHandler, type HttpReply, type HttpRequest } from './messages';
 import { QueryService } from './query';
-import { Views } from './views';
+import { viewsOf } from './views';
 
 /** The management, view and query ports in one. */
 export class HttpService {
   handler: HttpHandler | undefined;
-  readonly #views = new Views();
-  readonly #query = new QueryService();
+  readonly #query: QueryService;
 
-  constructor(private readonly cluster: Cluster) {}
+  constructor(private readonly cluster: Cluster) {
+    this.#query = new QueryService(cluster.buckets);
+  }
 
   async serve(incoming: IncomingMessage, response: ServerResponse): Promise<void> {
     const { status = 200, body } = await this.#answer(incoming).catch((error: unknown) =>
@@ -46,9 +47,11 @@ export class HttpService {
     const segments = request.path.split('/').slice(1).map(decodeURIComponent);
     if (request.path === '/' || request.path === '/admin/ping') return { body: {} };
     if (request.path === '/query/service') return this.#query.answer(request);
-    if (segments[0] === 'pools') return manage(this.cluster, this.#views, request, segments.slice(1));
+    if (segments[0] === 'pools') return manage(this.cluster, request, segments.slice(1));
     if (segments[1] !== '_design') return undefined;
-    if (segments[0] !== this.cluster.bucketName) return failure(404, 'not_found', 'no such bucket');
-    return this.#views.answer(request, segments.slice(2));
+    const bucket = this.cluster.buckets.get(segments[0] ?? '');
+    return bucket
+      ? viewsOf(bucket).answer(request, segments.slice(2))
+      : failure(404, 'not_found', 'no such bucket');
   }
 }

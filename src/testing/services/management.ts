@@ -1,9 +1,9 @@
 /** What apps ask of the management port at start-up. The SDK's parsers abort the process on a missing field. */
 import { HOST, versionOf, type Cluster } from '../cluster';
-import { Level } from '../storage/vbucket';
+import { bucketPage, createBucket, updateBucket } from './buckets';
 import { manageCollections } from './collections';
-import { failure, type HttpReply, type HttpRequest } from './messages';
-import type { Views } from './views';
+import { failure, refusal, type HttpReply, type HttpRequest } from './messages';
+import { viewsOf } from './views';
 
 function nodesOf(cluster: Cluster): object[] {
   const { ports, versions } = cluster;
@@ -18,53 +18,40 @@ function nodesOf(cluster: Cluster): object[] {
   }));
 }
 
-function bucketPage(cluster: Cluster): object {
-  const { settings, topology } = cluster.bucket;
-  return {
-    name: cluster.bucketName,
-    uuid: '0'.repeat(32),
-    bucketType: 'membase',
-    storageBackend: 'couchstore',
-    quota: { rawRAM: 256 * 1024 * 1024 },
-    replicaNumber: topology.replicas,
-    replicaIndex: false,
-    maxTTL: settings.maxTtl,
-    compressionMode: 'off',
-    evictionPolicy: 'valueOnly',
-    conflictResolutionType: 'seqno',
-    durabilityMinLevel:
-      Object.entries(Level).find(([, level]) => level === settings.minimumLevel)?.[0] ?? 'none',
-    controllers: {
-      flush: `/pools/default/buckets/${encodeURIComponent(cluster.bucketName)}/controller/doFlush`,
-    },
-    nodes: nodesOf(cluster),
-    vBucketServerMap: topology.serverMap,
-  };
-}
-
 /** `segments` are those after `/pools`. Gives `undefined` for what is not supported. */
-export function manage(
-  cluster: Cluster,
-  views: Views,
-  request: HttpRequest,
-  segments: string[],
-): HttpReply | undefined {
+export function manage(cluster: Cluster, request: HttpRequest, segments: string[]): HttpReply | undefined {
   const [pool, section, bucketName, ...rest] = segments;
   if (pool !== 'default' || section !== 'buckets' || bucketName === undefined) {
-    const page = request.method === 'GET' ? segments.join('/') : undefined;
-    if (page === '') return { body: { implementationVersion: cluster.versions[0] } };
-    if (page === 'default') return { body: { nodes: nodesOf(cluster) } };
-    return page === 'default/buckets' ? { body: [bucketPage(cluster)] } : undefined;
+    switch (`${request.method} ${segments.join('/')}`) {
+      case 'GET ':
+        return { body: { implementationVersion: cluster.versions[0] } };
+      case 'GET default':
+        return { body: { nodes: nodesOf(cluster) } };
+      case 'GET default/buckets':
+        return { body: [...cluster.buckets.values()].map((bucket) => bucketPage(bucket, nodesOf(cluster))) };
+      case 'POST default/buckets':
+        return createBucket(cluster, request);
+      default:
+        return undefined;
+    }
   }
-  if (bucketName !== cluster.bucketName) return failure(404, 'not_found', 'Requested resource not found.');
-  if (rest[0] === 'scopes') return manageCollections(cluster.bucket.manifest, request, rest.slice(1));
+  const bucket = cluster.buckets.get(bucketName);
+  if (!bucket) return failure(404, 'not_found', 'Requested resource not found.');
+  if (rest[0] === 'scopes') return manageCollections(bucket.manifest, request, rest.slice(1));
   switch (`${request.method} ${rest.join('/')}`) {
     case 'GET ':
-      return { body: bucketPage(cluster) };
+      return { body: bucketPage(bucket, nodesOf(cluster)) };
+    case 'POST ':
+      return updateBucket(bucket, request);
+    case 'DELETE ':
+      bucket.flush();
+      cluster.buckets.delete(bucketName);
+      return { body: {} };
     case 'GET ddocs':
-      return views.list();
+      return viewsOf(bucket).list();
     case 'POST controller/doFlush':
-      cluster.bucket.flush();
+      if (!bucket.settings.canFlush) return refusal(400, 'Flush is disabled for the bucket');
+      bucket.flush();
       return { body: {} };
     default:
       return undefined;

@@ -27,3 +27,9 @@ export const failure = (status: number, error: string, reason: string): HttpRepl
 /** Never a 404, which the SDK would report as a missing bucket, user or index. */
 export const unsupported = (what: string): HttpReply =>
   failure(501, 'not_implemented', `The test server does not support ${what}; answer it with onHttp().`);
+
+/** As the management port refuses a change. */
+export const refusal = (status: number, message: string): HttpReply => ({
+  status,
+  body: { errors: { _: message } },
+});

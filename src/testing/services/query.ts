@@ -1,3 +1,5 @@
+import type { Bucket } from '../storage/bucket';
+import type { Collection } from '../storage/manifest';
 import type { HttpReply, HttpRequest } from './messages';
 
 /** A row of `system:indexes`. One on a bucket's default collection has the bucket as its keyspace, and no scope. */
@@ -9,11 +11,12 @@ interface Index {
   is_primary: boolean;
   index_key: string[];
   condition?: string;
-  state: 'online';
+  state: 'online' | 'deferred';
   using: 'gsi';
 }
 
 const INDEX_DDL = /^\s*(create|drop|alter|build)\s+(primary\s+|vector\s+)?index\b([^]*)/i;
+const IF_EXISTS = /\sif\s+(?:not\s+)?exists\b/i;
 const PATH = '(?:`[^`]*`|[\\w.:%#-])+';
 const NAME_AND_KEYSPACE = new RegExp(`^\\s*(?:(?!on\\s)(${PATH})\\s*)?(?:on\\s+(${PATH}))?([^]*)`, 'i');
 const KEYS_AND_CONDITION = /^\s*\(([^]*?)\)\s*(?:where\s([^]*?))?\s*(?:(?:using|with)\b[^]*|;\s*)?$/i;
@@ -21,58 +24,107 @@ const KEYS_AND_CONDITION = /^\s*\(([^]*?)\)\s*(?:where\s([^]*?))?\s*(?:(?:using|
 const partsOf = (path = ''): string[] =>
   (path.replace(/^\w+:/, '').match(/`[^`]*`|[^.]+/g) ?? []).map((part) => part.replaceAll('`', ''));
 
+/** A statement's failure. The SDK tells them apart by their codes, and some by their wording. */
+class QueryError extends Error {
+  constructor(
+    readonly code: number,
+    message: string,
+    readonly status = 500,
+  ) {
+    super(message);
+  }
+}
+
+type Body = HttpRequest['body'];
+
 /**
- * There is no query engine. But apps create indexes at start-up and wait for them, so those statements succeed,
- * and the SDK's listing of indexes shows each as online.
+ * There is no query engine. But apps create indexes at start-up and wait for them, so the server keeps a list of
+ * indexes, and those statements succeed or fail by it.
  */
 export class QueryService {
-  readonly #indexes = new Map<string, Index>();
+  /** By name. They go with their collection. */
+  readonly #indexes = new WeakMap<Collection, Map<string, Index>>();
+
+  constructor(private readonly buckets: ReadonlyMap<string, Bucket>) {}
 
   answer({ body }: HttpRequest): HttpReply {
     const reply = { requestID: '', clientContextID: body.client_context_id };
-    const results = this.#run(String(body.statement), body);
-    if (results) return { body: { ...reply, status: 'success', results } };
-    const errors = [{ code: 5000, msg: 'The test server has no SQL++ engine; answer with onHttp().' }];
-    return { status: 501, body: { ...reply, status: 'fatal', errors } };
+    try {
+      return { body: { ...reply, status: 'success', results: this.#run(String(body.statement), body) } };
+    } catch (error) {
+      if (!(error instanceof QueryError)) throw error;
+      return {
+        status: error.status,
+        body: { ...reply, status: 'fatal', errors: [{ code: error.code, msg: error.message }] },
+      };
+    }
   }
 
-  #run(statement: string, body: HttpRequest['body']): object[] | undefined {
+  #run(statement: string, body: Body): unknown[] {
+    // The SDK's own questions: for all indexes, and for those that are yet to be built.
     if (statement.startsWith('SELECT `idx`.* FROM system:indexes') && body.$bucket_name)
       return this.#list(body);
-    // The SDK's question for the indexes that are yet to be built.
-    if (statement.startsWith('SELECT RAW name FROM system:indexes') && body.$bucket_name) return [];
+    if (statement.startsWith('SELECT RAW name FROM system:indexes') && body.$bucket_name)
+      return this.#list(body, '_default').flatMap(({ name, state }) => (state === 'deferred' ? name : []));
     const [, verb, kind = '', rest = ''] = INDEX_DDL.exec(statement) ?? [];
-    if (/create|drop/i.test(verb ?? ''))
-      this.#note(/create/i.test(verb ?? ''), /primary/i.test(kind), rest, body.query_context);
-    return verb ? [] : undefined;
+    if (!verb) throw new QueryError(5000, 'The test server has no SQL++ engine; answer with onHttp().', 501);
+    this.#change(verb.toLowerCase(), /primary/i.test(kind), rest, body.query_context);
+    return [];
   }
 
-  #list({ $bucket_name, $scope_name, $collection_name }: HttpRequest['body']): Index[] {
-    return [...this.#indexes.values()].filter(({ bucket_id, scope_id = '_default', keyspace_id }) => {
-      const [bucket, collection] = bucket_id ? [bucket_id, keyspace_id] : [keyspace_id, '_default'];
-      return (
-        bucket === $bucket_name &&
-        ($scope_name || scope_id) === scope_id &&
-        ($collection_name || collection) === collection
+  /** `otherwise` is the scope and collection that are meant if the question names none. Default: all of them. */
+  #list({ $bucket_name, $scope_name, $collection_name }: Body, otherwise?: string): Index[] {
+    const only = <T>(all: Iterable<[string, T]>, wanted: unknown): T[] =>
+      [...all].flatMap(([name, each]) => ((wanted || otherwise || name) === name ? [each] : []));
+    return only(this.buckets.get(String($bucket_name))?.manifest.scopes ?? [], $scope_name)
+      .flatMap(({ collections }) => only(collections, $collection_name))
+      .flatMap((collection) => [...(this.#indexes.get(collection)?.values() ?? [])]);
+  }
+
+  #indexesOn(bucket: string, scopeName: string, name: string): Map<string, Index> {
+    const scopes = this.buckets.get(bucket)?.manifest.scopes;
+    if (scopes && !scopes.has(scopeName))
+      throw new QueryError(12021, `Scope not found in CB datastore default:${bucket}.${scopeName}`);
+    const collection = scopes?.get(scopeName)?.collections.get(name);
+    if (!collection)
+      throw new QueryError(
+        12003,
+        `Keyspace not found in CB datastore: default:${scopes ? [bucket, scopeName, name].join('.') : bucket}`,
       );
-    });
+    if (!this.#indexes.has(collection)) this.#indexes.set(collection, new Map());
+    return this.#indexes.get(collection) as Map<string, Index>;
   }
 
-  #note(isCreated: boolean, isPrimary: boolean, text: string, context: unknown): void {
-    const [, named, on, rest = ''] =
-      NAME_AND_KEYSPACE.exec(text.replace(/\sif\s+(?:not\s+)?exists\b/i, '')) ?? [];
+  #change(verb: string, isPrimary: boolean, text: string, context: unknown): void {
+    const isOptional = IF_EXISTS.test(text);
+    const [, named, on, rest = ''] = NAME_AND_KEYSPACE.exec(text.replace(IF_EXISTS, '')) ?? [];
     // Without `ON`, the keyspace comes before the name.
     const path = partsOf(named);
     const name = path.pop() ?? '#primary';
     const given = on ? partsOf(on) : path;
     const outer = given.length === 1 && typeof context === 'string' ? partsOf(context) : [];
     const [bucket = '', scope = '_default', collection = '_default'] = [...outer, ...given];
-    const id = JSON.stringify([bucket, scope, collection, name]);
-    if (!isCreated) return void this.#indexes.delete(id);
+    const indexes = this.#indexesOn(bucket, scope, collection);
 
+    if (verb === 'build') {
+      // The names may come from a subquery, which stands for all of them here.
+      const names = /\bselect\b/i.test(rest) ? [...indexes.keys()] : rest.match(/[^\s,()`'"[\]]+/g);
+      for (const index of indexes.values()) if (names?.includes(index.name)) index.state = 'online';
+      return;
+    }
+    if (verb !== 'create') {
+      if (!indexes.has(name) && !isOptional)
+        throw new QueryError(12016, `Index Not Found - cause: GSI index ${name} not found.`);
+      if (verb === 'drop') indexes.delete(name);
+      return;
+    }
+    if (indexes.has(name)) {
+      if (isOptional) return;
+      throw new QueryError(4300, `The index ${name} already exists.`, 409);
+    }
     const [, keys = '', condition] = KEYS_AND_CONDITION.exec(rest) ?? [];
     const isDefault = scope === '_default' && collection === '_default';
-    this.#indexes.set(id, {
+    indexes.set(name, {
       name,
       ...(isDefault
         ? { keyspace_id: bucket }
@@ -80,7 +132,7 @@ export class QueryService {
       is_primary: isPrimary,
       index_key: keys ? keys.split(/,(?![^(]*\))/).map((key) => key.trim()) : [],
       condition,
-      state: 'online',
+      state: /defer_build["']?\s*:\s*true/.test(rest) ? 'deferred' : 'online',
       using: 'gsi',
     });
   }

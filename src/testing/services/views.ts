@@ -1,7 +1,8 @@
+import type { Bucket } from '../storage/bucket';
 import { failure, unsupported, type HttpReply, type HttpRequest } from './messages';
 
 /** Keeps design documents, and runs none of them. */
-export class Views {
+class Views {
   readonly #designDocuments = new Map<string, unknown>();
 
   list(): HttpReply {
@@ -25,3 +26,8 @@ export class Views {
     return { body: { ok: true } };
   }
 }
+
+const byBucket = new WeakMap<Bucket, Views>();
+
+export const viewsOf = (bucket: Bucket): Views =>
+  byBucket.get(bucket) ?? (byBucket.set(bucket, new Views()).get(bucket) as Views);

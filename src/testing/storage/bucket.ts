@@ -1,4 +1,4 @@
-import { STARTED_AT, uptime } from '../clock';
+import type { Clock } from '../clock';
 import {
   MAX_CAS,
   MAX_SYSTEM_XATTR_BYTES,
@@ -10,6 +10,7 @@ import {
 } from '../wire/protocol';
 import type { DocumentRequest } from '../wire/request';
 import { Manifest } from './manifest';
+import type { Nodes } from './nodes';
 import { NO_ATTRIBUTES, systemAttributes } from './subdocument/attributes';
 import { Topology } from './topology';
 import type { Content, Document, VBucket } from './vbucket';
@@ -25,53 +26,35 @@ const remains = (xattrs: string | undefined): Content => ({
 });
 
 export interface BucketSettings {
+  name: string;
   collections: string[];
   maxTtl: number;
-  nodes: number;
   replicas: number;
   /** The least durability level of a store or remove; 0 for none. */
   minimumLevel: number;
+  /** It has no disk, and so no durability that needs one. */
+  isEphemeral?: boolean;
+  canFlush: boolean;
+  /** The settings that change nothing here, under the names of the management port. */
+  listed?: Record<string, unknown>;
 }
 
-/** The documents, their clock, and the rules that all commands share. */
+/** The documents, and the rules that all commands share. */
 export class Bucket {
   readonly manifest: Manifest;
   readonly topology: Topology;
-  // Like the real server's, this clock counts uptime and ignores changes to the wall clock.
-  #origin = STARTED_AT;
-  #lastCas = 0n;
 
-  constructor(readonly settings: BucketSettings) {
-    this.topology = new Topology(settings.nodes, settings.replicas);
+  constructor(
+    readonly settings: BucketSettings,
+    nodes: Nodes,
+    readonly clock: Clock,
+  ) {
+    this.topology = new Topology(nodes, settings.replicas);
     this.manifest = new Manifest(settings.collections);
-  }
-
-  /** Whole epoch seconds. */
-  now(): number {
-    return Math.floor((this.#origin + uptime()) / 1000);
-  }
-
-  advance(milliseconds: number): void {
-    this.#origin += milliseconds;
-  }
-
-  /** Back to no documents, the real time, and every node in its place. */
-  reset(): void {
-    this.flush();
-    this.topology.reset();
-    this.#origin = STARTED_AT;
-    this.#lastCas = 0n;
   }
 
   flush(): void {
     for (const vbucket of this.topology.vbuckets) vbucket.clear();
-  }
-
-  /** Epoch nanoseconds with the low 16 bits as a counter. */
-  nextCas(): bigint {
-    const time = (BigInt(Math.floor(this.#origin + uptime())) * 1_000_000n) & ~0xffffn;
-    this.#lastCas = time > this.#lastCas ? time : this.#lastCas + 1n;
-    return this.#lastCas;
   }
 
   vbucketOf({ frame }: DocumentRequest): VBucket {
@@ -85,8 +68,11 @@ export class Bucket {
 
   find(request: DocumentRequest): Document | undefined {
     const document = this.latest(request);
-    if (!document || document.deleted) return undefined;
-    return document.expiry !== 0 && document.expiry < this.now() ? undefined : document;
+    return document && this.isLive(document) ? document : undefined;
+  }
+
+  isLive({ deleted, expiry }: Document): boolean {
+    return !deleted && (expiry === 0 || expiry >= this.clock.now());
   }
 
   /** What is left under a key whose document has been removed or has expired. */
@@ -99,7 +85,7 @@ export class Bucket {
   }
 
   isLocked(document: Document): boolean {
-    return document.lock !== undefined && this.now() <= document.lock.until;
+    return document.lock !== undefined && this.clock.now() <= document.lock.until;
   }
 
   /** The CAS that readers see. */
@@ -118,13 +104,17 @@ export class Bucket {
 
   /** Turns an expiry from the wire into epoch seconds, under the collection's maxTTL or else the bucket's. */
   absoluteExpiry({ collectionId }: DocumentRequest, expiry: number): number {
-    const absolute = expiry === 0 || expiry > MAX_RELATIVE_EXPIRY ? expiry : this.now() + expiry;
+    const absolute = expiry === 0 || expiry > MAX_RELATIVE_EXPIRY ? expiry : this.clock.now() + expiry;
     const maxTtl = this.manifest.collection(collectionId)?.maxTtl || this.settings.maxTtl;
-    return maxTtl > 0 ? Math.min(absolute || Infinity, this.now() + maxTtl) : absolute;
+    return maxTtl > 0 ? Math.min(absolute || Infinity, this.clock.now() + maxTtl) : absolute;
   }
 
   /** Stores a new version, which ends any lock, and gives the reply with its mutation token. */
-  store(request: DocumentRequest, content: Content, { cas = this.nextCas(), deleted = false } = {}): Reply {
+  store(
+    request: DocumentRequest,
+    content: Content,
+    { cas = this.clock.nextCas(), deleted = false } = {},
+  ): Reply {
     const { value, xattrs = NO_ATTRIBUTES, flags, expiry } = content;
     const systemBytes = systemAttributes(xattrs).length;
     if (value.length + xattrs.length - systemBytes > MAX_VALUE_BYTES || systemBytes > MAX_SYSTEM_XATTR_BYTES)

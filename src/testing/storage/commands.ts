@@ -130,7 +130,7 @@ const getAndLock: Command = (bucket, request) => {
   const document = writable(bucket, request);
   const asked = request.frame.extras.readUInt32BE(0);
   const seconds = asked === 0 || asked > MAX_LOCK_SECONDS ? DEFAULT_LOCK_SECONDS : asked;
-  document.lock = { cas: bucket.nextCas(), until: bucket.now() + seconds };
+  document.lock = { cas: bucket.clock.nextCas(), until: bucket.clock.now() + seconds };
   if (isBefore(request.version, '7.2.3')) document.cas = document.lock.cas;
   return read(document, document.lock.cas);
 };
@@ -187,7 +187,8 @@ export const execute: Command = (bucket, request) => {
   if (!bucket.manifest.collection(collectionId)) refuse(Status.unknownCollection);
   if (durabilityLevel !== undefined) {
     if (!rule.durable) refuse(Status.notSupported);
-    if (durabilityLevel < 1 || durabilityLevel > 3) refuse(Status.durabilityInvalid);
+    if (durabilityLevel < 1 || durabilityLevel > (bucket.settings.isEphemeral ? 1 : 3))
+      refuse(Status.durabilityInvalid);
   }
   const vbucket = bucket.vbucketOf(request);
   if (rule.durable) request.durabilityLevel = Math.max(durabilityLevel ?? 0, bucket.settings.minimumLevel);

@@ -95,6 +95,11 @@ export class VBucket {
     return document && { ...document, lock: undefined };
   }
 
+  /** The committed versions in the active copy, by id. */
+  *documents(): Iterable<[string, Document]> {
+    for (const entry of this.#documents) if (entry[1].vbucket === this) yield entry;
+  }
+
   isPending(id: string): boolean {
     return this.#pending.has(id);
   }
@@ -143,7 +148,7 @@ export class VBucket {
 
   clear(): void {
     for (const write of this.#pending.values()) write.abort();
-    for (const [id, { vbucket }] of this.#documents) if (vbucket === this) this.#documents.delete(id);
+    for (const [id] of this.documents()) this.#documents.delete(id);
     this.#undo = [];
     this.#dropped = [];
   }
@@ -157,7 +162,7 @@ export class VBucket {
       else this.#documents.delete(id);
     }
     this.#undo = this.#undo.filter(({ seqno }) => seqno <= heir.received);
-    for (const document of this.#documents.values()) if (document.vbucket === this) document.lock = undefined;
+    for (const [, document] of this.documents()) document.lock = undefined;
     this.history.set(this.uuid++, (this.seqno = heir.received));
     // The heir cannot know whether a durable write that it has received was acknowledged, so it keeps it.
     for (const [id, { document }] of this.#pending) this.#end(id, document.seqno <= heir.received);

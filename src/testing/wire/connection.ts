@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import type { Cluster } from '../cluster';
+import type { Bucket } from '../storage/bucket';
 import { execute } from '../storage/commands';
 import { FAULT_REPLIES, type FaultEffect } from './faults';
 import { decodeFrame, encodeReply, FrameReader } from './framing';
@@ -16,11 +17,24 @@ import { decodeRequest, type DocumentRequest } from './request';
 import { Session } from './session';
 import { reportOf, type Request } from './traffic';
 
+type Addressed = DocumentRequest & { bucket: Bucket };
+
 const NO_FAULT: FaultEffect = {};
-const RANGE_SCAN = 0xda;
-const SCAN_REFUSAL_DELAY = 50;
+const TLS_HANDSHAKE = 0x16;
 /** How many commands one connection runs at once. */
 const MOST_RUNNING = 32;
+
+const warned = new WeakSet<Cluster>();
+
+/** The SDK would only report a timeout. */
+function warnOfTls(cluster: Cluster): void {
+  if (!warned.has(cluster))
+    process.emitWarning('the test server has no TLS; connect with couchbase://, not couchbases://', {
+      type: 'CouchbaseStewardWarning',
+      code: 'STEWARD_NO_TLS',
+    });
+  warned.add(cluster);
+}
 
 /** Carries one socket's frames to their commands and back, through faults and latency. */
 export class Connection {
@@ -51,6 +65,7 @@ export class Connection {
     try {
       frames = this.#reader.read(chunk).map(decodeFrame);
     } catch {
+      if (chunk[0] === TLS_HANDSHAKE) warnOfTls(this.cluster);
       this.socket.destroy();
       return;
     }
@@ -58,7 +73,6 @@ export class Connection {
       if (this.socket.destroyed) break;
       const op = (OPERATION_NAMES as Record<number, Operation>)[frame.opcode];
       if (op) this.#admit(op, frame);
-      else if (frame.opcode === RANGE_SCAN) this.#refuseScan(frame);
       else
         this.#replies.push(
           encodeReply(
@@ -70,19 +84,11 @@ export class Connection {
     this.#flush();
   }
 
-  /** An instant refusal races inside the SDK, which then reports an empty collection. */
-  #refuseScan(frame: Frame): void {
-    this.after(SCAN_REFUSAL_DELAY, () => {
-      this.#replies.push(encodeReply(frame, { status: Status.unknownCommand }));
-      this.#flush();
-    });
-  }
-
   #admit(op: Operation, frame: Frame): void {
-    let decoded: DocumentRequest;
+    let decoded: Addressed;
     try {
-      this.#session.requireBucket();
-      decoded = decodeRequest(op, frame, this.#session);
+      const bucket = this.#session.requireBucket();
+      decoded = Object.assign(decodeRequest(op, frame, this.#session), { bucket });
     } catch (error) {
       this.#replies.push(encodeReply(frame, error instanceof Refusal ? error : { status: Status.invalid }));
       return;
@@ -103,11 +109,11 @@ export class Connection {
     else effect.delay.then(resume, resume);
   }
 
-  #holds({ op, frame }: DocumentRequest): boolean {
-    return this.cluster.bucket.topology.serves(this.node, frame.vbucket, op === 'getReplica');
+  #holds({ bucket, frame, isForReplica }: Addressed): boolean {
+    return bucket.topology.serves(this.node, frame.vbucket, isForReplica);
   }
 
-  #serve(decoded: DocumentRequest, request: Request, effect: FaultEffect): void {
+  #serve(decoded: Addressed, request: Request, effect: FaultEffect): void {
     const answer = (reply?: Reply): void => {
       this.#finished++;
       if (!reply || effect.lose) return;
@@ -129,10 +135,10 @@ export class Connection {
       this.#waiting.shift()?.run();
   }
 
-  #run(decoded: DocumentRequest, request: Request, answer: (reply: Reply) => void): void {
+  #run(decoded: Addressed, request: Request, answer: (reply: Reply) => void): void {
     // A failover can come while a request is delayed.
     if (!this.#holds(decoded)) return answer(this.#session.redirect());
-    const { bucket, traffic } = this.cluster;
+    const [{ bucket }, { traffic }] = [decoded, this.cluster];
     const casBefore = bucket.find(decoded)?.cas;
     const report = (ok: boolean, casAfter: bigint | undefined): void => {
       for (const observe of traffic.observers) observe({ request, ok, casBefore, casAfter });

@@ -16,8 +16,11 @@ export interface DocumentRequest {
   /** Milliseconds for which a durable write may wait for its copies. */
   durabilityTimeout: number;
   preserveExpiry: boolean;
+  isForReplica: boolean;
 }
 
+/** The flag of a lookup that is meant for a replica. */
+export const REPLICA_READ = 0x20;
 const DURABILITY_INFO = 1;
 const PRESERVE_TTL_INFO = 5;
 const DEFAULT_DURABILITY_TIMEOUT = 30_000;
@@ -53,6 +56,8 @@ export function decodeRequest(
     durabilityLevel: undefined,
     durabilityTimeout: DEFAULT_DURABILITY_TIMEOUT,
     preserveExpiry: false,
+    isForReplica:
+      op === 'getReplica' || (op === 'lookupIn' && Boolean((frame.extras[0] ?? 0) & REPLICA_READ)),
   };
   for (let at = 0; at < frame.framing.length;) {
     const head = frame.framing.readUInt8(at);

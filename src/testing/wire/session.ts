@@ -1,4 +1,6 @@
-import { HOST, versionOf, type Cluster } from '../cluster';
+import { HOST, isBefore, versionOf, type Cluster } from '../cluster';
+import type { Bucket } from '../storage/bucket';
+import { Scans } from '../storage/scans';
 import { DATATYPE_JSON, pack, refuse, Status, type Frame, type Reply } from './protocol';
 import { Login, MECHANISMS } from './sasl';
 
@@ -13,6 +15,9 @@ export const Opcode = {
   getClusterConfig: 0xb5,
   getCollectionsManifest: 0xba,
   getCollectionId: 0xbb,
+  createScan: 0xda,
+  continueScan: 0xdb,
+  cancelScan: 0xdc,
   getErrorMap: 0xfe,
 };
 
@@ -30,6 +35,7 @@ const Feature = {
   preserveTtl: 0x14,
   virtualXattr: 0x15,
   createAsDeleted: 0x17,
+  replicaLookups: 0x1c,
 };
 
 const OK: Reply = { status: Status.ok };
@@ -47,7 +53,9 @@ export class Session {
   /** The same for all connections of one SDK `Cluster`. */
   client = '';
   hasCollections = false;
-  #hasBucket = false;
+  /** Kept by name, so that the connection follows a bucket that is dropped and created again. */
+  #bucketName?: string;
+  readonly #scans = new Scans();
   readonly #login: Login;
 
   readonly version: string;
@@ -60,9 +68,13 @@ export class Session {
     this.version = versionOf(cluster, node);
   }
 
-  requireBucket(): void {
+  requireBucket(): Bucket {
     this.#requireLogin();
-    if (!this.#hasBucket) refuse(Status.noBucket);
+    return this.#bucket ?? refuse(Status.noBucket);
+  }
+
+  get #bucket(): Bucket | undefined {
+    return this.#bucketName === undefined ? undefined : this.cluster.buckets.get(this.#bucketName);
   }
 
   /** The reply to a request for a vbucket that this node does not hold. It tells the SDK who does. */
@@ -70,7 +82,7 @@ export class Session {
     return { ...this.#clusterConfig(), status: Status.notMyVbucket };
   }
 
-  handle({ opcode, key, value, vbucket }: Frame): Reply {
+  handle({ opcode, extras, key, value, vbucket }: Frame): Reply {
     switch (opcode) {
       case Opcode.noop:
         return OK;
@@ -86,17 +98,24 @@ export class Session {
         return json({ version: 2, revision: 1, errors: {} });
       case Opcode.selectBucket:
         this.#requireLogin();
-        this.#hasBucket = key.toString() === this.cluster.bucketName;
-        return this.#hasBucket ? OK : refuse(Status.notFound);
+        this.#bucketName = key.toString();
+        // The server does not tell a bucket that is missing from one that the user may not see.
+        return this.#bucket ? OK : refuse(Status.noAccess);
       case Opcode.getClusterConfig:
         return this.#clusterConfig();
       case Opcode.getCollectionId:
         return this.#collectionId(value.toString());
       case Opcode.getCollectionsManifest:
-        this.requireBucket();
-        return json(this.cluster.bucket.manifest);
+        return json(this.requireBucket().manifest);
       case Opcode.observeSeqno:
         return this.#observe(vbucket, value.readBigUInt64BE());
+      case Opcode.createScan:
+        if (!this.requireBucket().topology.serves(this.node, vbucket, false)) return this.redirect();
+        return this.#scans.create(this.requireBucket(), vbucket, value);
+      case Opcode.continueScan:
+        return this.#scans.continue(extras);
+      case Opcode.cancelScan:
+        return this.#scans.cancel(extras);
       default:
         return refuse(Status.unknownCommand);
     }
@@ -118,9 +137,9 @@ export class Session {
 
   #clusterConfig(): Reply {
     this.#requireLogin();
-    const { ports, bucket, bucketName } = this.cluster;
+    const [{ ports, nodes }, bucket] = [this.cluster, this.#bucket];
     const cluster = {
-      rev: bucket.topology.revision,
+      rev: nodes.revision,
       nodesExt: ports.kv.map((kv, node) => ({
         thisNode: node === this.node,
         hostname: HOST,
@@ -128,18 +147,18 @@ export class Session {
       })),
       clusterCapabilities: { n1ql: ['enhancedPreparedStatements'] },
     };
-    if (!this.#hasBucket) return json(cluster);
+    if (!bucket) return json(cluster);
     return json({
       ...cluster,
-      name: bucketName,
+      name: bucket.settings.name,
+      bucketCapabilities: isBefore(this.version, '7.6') ? [] : ['rangeScan', 'subdoc.ReplicaRead'],
       nodeLocator: 'vbucket',
       vBucketServerMap: bucket.topology.serverMap,
     });
   }
 
   #observe(id: number, uuid: bigint): Reply {
-    this.requireBucket();
-    const vbucket = this.cluster.bucket.topology.vbuckets[id];
+    const vbucket = this.requireBucket().topology.vbuckets[id];
     const copy = vbucket?.copyOn(this.node);
     if (!vbucket || !copy) return this.redirect();
     const endedAt = vbucket.history.get(uuid);
@@ -150,8 +169,7 @@ export class Session {
   }
 
   #collectionId(path: string): Reply {
-    this.requireBucket();
-    const { scopes, uid } = this.cluster.bucket.manifest;
+    const { scopes, uid } = this.requireBucket().manifest;
     const [scopeName, name] = path.split('.');
     const scope = scopes.get(scopeName || '_default') ?? refuse(Status.unknownScope);
     const { id } = scope.collections.get(name || '_default') ?? refuse(Status.unknownCollection);

@@ -1,18 +1,15 @@
 import { isBefore } from '../../cluster';
 import { attempt, pack, refuse, Status, type Reply } from '../../wire/protocol';
-import type { DocumentRequest } from '../../wire/request';
+import { REPLICA_READ, type DocumentRequest } from '../../wire/request';
 import type { Bucket } from '../bucket';
 import { NO_ATTRIBUTES, virtualAttribute } from './attributes';
 import { bytesOf, textOf } from './json';
 import { operate } from './paths';
 import { decodeSpecs, DocumentFlag, Opcode, type Spec } from './specs';
 
-const REPLICA_READ = 0x20;
-
 export function lookupIn(bucket: Bucket, request: DocumentRequest): Reply {
   const { extras, cas } = request.frame;
-  const flags = extras[0] ?? 0;
-  if (flags & REPLICA_READ) refuse(Status.notSupported);
+  const flags = (extras[0] ?? 0) & ~REPLICA_READ;
   const specs = decodeSpecs(request, flags);
   const document =
     bucket.find(request) ??
@@ -27,7 +24,7 @@ export function lookupIn(bucket: Bucket, request: DocumentRequest): Reply {
       return document.value.length ? document.value : refuse(Status.pathNotFound);
     if (!spec.xattr) return bytesOf(operate(textOf(document.value), spec).result);
     const attributes = spec.xattr.startsWith('$')
-      ? virtualAttribute(spec.xattr, document, visibleCas, bucket.now())
+      ? virtualAttribute(spec.xattr, document, visibleCas, bucket.clock.now())
       : (document.xattrs ?? NO_ATTRIBUTES);
     return bytesOf(operate(attributes, spec).result);
   };

@@ -115,7 +115,7 @@ export function mutateIn(bucket: Bucket, request: DocumentRequest): Reply {
   if (staysDeleted && edit.body) refuse(Status.bodyOnTombstone);
   if (current) bucket.guard(current, request);
 
-  const cas = bucket.nextCas();
+  const cas = bucket.clock.nextCas();
   edit.expandMacros({ cas, seqno: vbucket.seqno + 1, body: () => edit.body, before });
 
   const value = Buffer.concat(results);

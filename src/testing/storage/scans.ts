@@ -1,0 +1,104 @@
+/** Range scans. The SDK runs one for each vbucket: it creates it, and then asks for batches until it is complete. */
+import { createHash, randomBytes } from 'node:crypto';
+import { DATATYPE_JSON, pack, refuse, Status, type Reply } from '../wire/protocol';
+import type { Bucket } from './bucket';
+import { isJson } from './subdocument/json';
+import type { Document } from './vbucket';
+
+interface Definition {
+  /** In hex. */
+  collection?: string;
+  key_only?: boolean;
+  /** Each end is in base64. */
+  range?: Partial<Record<'start' | 'excl_start' | 'end' | 'excl_end', string>>;
+  sampling?: { samples: number; seed: number };
+  snapshot_requirements?: { vb_uuid: string };
+}
+
+/** A key is Latin-1 text here, which sorts as its bytes do. */
+type Entry = [key: string, document: Document];
+
+const ID_BYTES = 16;
+
+function withLength(bytes: Buffer): Buffer[] {
+  const digits: number[] = [];
+  for (let left = bytes.length; digits.length === 0 || left > 0; left >>>= 7)
+    digits.push((left & 0x7f) | (left > 0x7f ? 0x80 : 0));
+  return [Buffer.from(digits), bytes];
+}
+
+function encode([key, { flags, expiry, seqno, cas, value }]: Entry, isKeyOnly: boolean): Buffer {
+  const name = withLength(Buffer.from(key, 'latin1'));
+  if (isKeyOnly) return Buffer.concat(name);
+  const head = pack([4, flags], [4, expiry], [8, seqno], [8, cas], [1, isJson(value) ? DATATYPE_JSON : 0]);
+  return Buffer.concat([head, ...name, ...withLength(value)]);
+}
+
+const sortedBy = (entries: Entry[], rank: (key: string) => string): Entry[] =>
+  entries
+    .map((entry) => ({ entry, rank: rank(entry[0]) }))
+    .sort((a, b) => (a.rank < b.rank ? -1 : 1))
+    .map(({ entry }) => entry);
+
+function select(entries: Entry[], { range = {}, sampling }: Definition): Entry[] {
+  if (sampling) {
+    const luck = (key: string): string => createHash('sha1').update(`${sampling.seed} ${key}`).digest('hex');
+    return sortedBy(entries, luck).slice(0, sampling.samples);
+  }
+  const term = (text = ''): string => Buffer.from(text, 'base64').toString('latin1');
+  const [from, to] = [term(range.start ?? range.excl_start), term(range.end ?? range.excl_end)];
+  return entries.filter(
+    ([key]) =>
+      (key > from || (key === from && 'start' in range)) && (key < to || (key === to && 'end' in range)),
+  );
+}
+
+/** The open scans of one connection. Each gives the documents as they were when it was created. */
+export class Scans {
+  readonly #open = new Map<string, { entries: Entry[]; isKeyOnly: boolean }>();
+
+  create(bucket: Bucket, vbucketId: number, body: Buffer): Reply {
+    const definition = (isJson(body) ? JSON.parse(body.toString()) : undefined) as Definition | undefined;
+    if (!definition?.range && !definition?.sampling) refuse(Status.invalid);
+    const collectionId = parseInt(definition.collection ?? '0', 16);
+    if (bucket.settings.isEphemeral) refuse(Status.notSupported);
+    if (!bucket.manifest.collection(collectionId)) refuse(Status.unknownCollection);
+    const vbucket = bucket.topology.vbuckets[vbucketId] ?? refuse(Status.notMyVbucket);
+    const uuid = definition.snapshot_requirements?.vb_uuid;
+    if (uuid !== undefined && BigInt(uuid) !== vbucket.uuid) refuse(Status.scanOfOtherHistory);
+
+    const prefix = `${collectionId}:`;
+    const live = [...vbucket.documents()].flatMap(([id, document]): Entry[] =>
+      id.startsWith(prefix) && bucket.isLive(document) ? [[id.slice(prefix.length), document]] : [],
+    );
+    const entries = sortedBy(select(live, definition), (key) => key);
+    if (entries.length === 0) refuse(Status.notFound);
+    const id = randomBytes(ID_BYTES);
+    this.#open.set(id.toString('hex'), { entries, isKeyOnly: definition.key_only === true });
+    return { status: Status.ok, value: id };
+  }
+
+  continue(extras: Buffer): Reply {
+    if (extras.length !== ID_BYTES + 12) refuse(Status.invalid);
+    const id = extras.toString('hex', 0, ID_BYTES);
+    const { entries, isKeyOnly } = this.#open.get(id) ?? refuse(Status.notFound);
+    const [mostItems, mostBytes] = [
+      extras.readUInt32BE(ID_BYTES) || Infinity,
+      extras.readUInt32BE(ID_BYTES + 8) || Infinity,
+    ];
+    const batch: Buffer[] = [];
+    for (
+      let bytes = 0;
+      entries.length && batch.length < mostItems && bytes < mostBytes;
+      bytes += batch.at(-1)?.length ?? 0
+    )
+      batch.push(encode(entries.shift() as Entry, isKeyOnly));
+    if (entries.length === 0) this.#open.delete(id);
+    const status = entries.length ? Status.scanHasMore : Status.scanComplete;
+    return { status, extras: pack([4, isKeyOnly ? 0 : 1]), value: Buffer.concat(batch) };
+  }
+
+  cancel(extras: Buffer): Reply {
+    return { status: this.#open.delete(extras.toString('hex')) ? Status.ok : Status.notFound };
+  }
+}
