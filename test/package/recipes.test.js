@@ -3,18 +3,19 @@ const fs = require('node:fs');
 const path = require('node:path');
 const ts = require('typescript');
 const Driver = require('couchbase-steward');
-const { assert, gate, ownServer, root, test, times } = require('../helpers');
+const { assert, couchbase, gate, ownServer, root, test, times } = require('../helpers');
+const { ownProcess } = require('../helpers/connect');
 
 const page = fs.readFileSync(path.join(root, 'docs/recipes.md'), 'utf8');
 
 /** The exports of the code under this heading, on a server of its own. */
-async function recipe(t, heading) {
-  const db = await ownServer(t, {}, { timeouts: { kvTimeout: 1000 } });
+async function recipe(t, heading, start = ownServer) {
+  const db = await start(t, {}, { timeouts: { kvTimeout: 1000 } });
   const [, code] = /```ts\n([^]*?)```/.exec(page.split(`## ${heading}`)[1]);
   const compilerOptions = { target: ts.ScriptTarget.ES2022, module: ts.ModuleKind.CommonJS };
   const driver = Driver.create(db.collection);
   const given = {
-    require,
+    require: (name) => (name === 'couchbase' ? couchbase : require(name)),
     exports: {},
     driver,
     collection: db.collection,
@@ -75,6 +76,37 @@ test('the import reports its progress and its failures', async (t) => {
   let progress;
   const failures = await importAll(rows(), (done) => (progress = done));
   assert.deepEqual([[...failures.keys()], progress, server.stats.requests.upsert], [['row::7'], 5100, 5100]);
+});
+
+/** Writes the documents, and waits until a scan can see them. */
+async function seed(driver, documents) {
+  const tokens = [...(await driver.upsertMany(documents)).results.values()].map(({ token }) => token);
+  await driver.collection.scan(new couchbase.RangeScan(), {
+    consistentWith: new couchbase.MutationState(...tokens),
+  });
+}
+
+test('the export gives every document as it is stored', async (t) => {
+  const [{ exportAll, driver }, lines] = [await recipe(t, 'Exporting a collection', ownProcess), []];
+  await seed(driver, { json: { n: 1 }, bytes: Buffer.from([255]) });
+  await exportAll((line) => lines.push(line));
+  assert.deepEqual(
+    lines.sort().map((line) => JSON.parse(line)),
+    [
+      { id: 'bytes', expiryTime: 0, base64: '/w==', flags: 0x03000002 },
+      { id: 'json', expiryTime: 0, base64: btoa('{"n":1}'), flags: 0x02000000 },
+    ],
+  );
+});
+
+test('a scan feeds adopt', async (t) => {
+  const { adoptAll, driver } = await recipe(t, 'Indexing existing documents', ownProcess);
+  await seed(driver, new Map([['other', {}], ...times(200, (n) => [`user::${n}`, { email: n % 199 }])]));
+  const { adopted, duplicates } = await adoptAll(
+    new Driver.UniqueIndex({ store: driver, name: 'user', fields: { email: ({ email }) => email } }),
+    'user::',
+  );
+  assert.deepEqual([adopted, duplicates.length], [199, 1]);
 });
 
 test('the shutdown sees a write through before it closes', async (t) => {
