@@ -27,7 +27,8 @@ const idle = (name: string, get: Property['get']): Property => ({
   },
 });
 
-const versionOf = (name: string) => (): string => String((sdk as Record<string, unknown>)[name] ?? '4');
+const versionOf = (name: string) => (): string =>
+  (sdk as unknown as Record<string, string | undefined>)[name] ?? '4';
 
 export const PROPERTIES: Record<string, Property> = {
   n1qlTimeout: timeout('n1ql', 'queryTimeout', 75_000),

@@ -1,5 +1,5 @@
 import { checkMilliseconds } from './input/checks';
-import { isHeldOff, isSilence, isTransient } from './errors/classify';
+import { isSilence, isTransient } from './errors/classify';
 import { callHook, type RetryHook } from './hooks';
 import { isAbort, throwIfAborted } from './signals';
 import { pause } from './waiting';
@@ -18,14 +18,11 @@ export function backoff(attempts: number, first: number, cap: number): number {
 const FEW_ATTEMPTS = 5;
 const FEW_SILENCES = 2;
 
-/**
- * The waits of one step that is safe to repeat, whatever the driver's options. A request that the SDK has tried for
- * a whole timeout is not worth many more, and one that met a lock for so long is worth none.
- */
+/** The waits of one step that is safe to repeat, whatever the driver's options. Each silence costs a whole timeout. */
 export function fewAttempts(): (error: unknown) => number | undefined {
   let [failures, silences] = [0, 0];
   return (error) => {
-    if (!isTransient(error) || isHeldOff(error)) return undefined;
+    if (!isTransient(error)) return undefined;
     if (isSilence(error)) silences++;
     return ++failures < FEW_ATTEMPTS && silences < FEW_SILENCES ? backoff(failures, 5, 100) : undefined;
   };

@@ -16,7 +16,7 @@ import {
 } from '../core/errors/classify';
 import { checkSize, encode, type Encoded } from '../core/documents/encoding';
 import { AmbiguousWriteError, StewardError } from '../core/errors/classes';
-import { backoff } from '../core/retry';
+import { backoff, fewAttempts } from '../core/retry';
 import { digitsOf } from '../core/sdk-internals';
 import { isAbort, throwIfAborted } from '../core/signals';
 import { countdown } from '../core/waiting';
@@ -25,7 +25,7 @@ import { toSeconds } from '../landlord/couchbase/ownership';
 import { StoreError } from '../landlord/errors';
 import { collision, PATIENCE, unsettled, type Claims } from './claims';
 import type { Values } from './schema';
-import { transientSchedule, type Storage, type Version } from './storage';
+import type { Storage, Version } from './storage';
 
 export class Insert {
   readonly #storage: Storage;
@@ -108,13 +108,12 @@ export class Insert {
     const { settings, write, signal } = this.#storage;
     throwIfAborted(signal);
     const [few, timeLeft] = [
-      transientSchedule(),
+      fewAttempts(),
       countdown(Math.min(settings.ttl, settings.operations.config.atomicTimeout)),
     ];
     const patient = settings.operations.using({
       after: (error, attempts) =>
-        few(error, attempts) ??
-        (isTransient(error) && timeLeft() > 0 ? backoff(attempts, 5, 100) : undefined),
+        few(error) ?? (isTransient(error) && timeLeft() > 0 ? backoff(attempts, 5, 100) : undefined),
     });
     try {
       return await patient.store('replace', this.key, this.#encoded, {

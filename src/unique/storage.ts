@@ -1,12 +1,12 @@
 /** The requests that an index makes, on documents and on claims, with the options of one call. */
 import type { Transcoder } from 'couchbase';
-import { isConflict, isSilence, isTransient, mayHaveApplied, withVerdict } from '../core/errors/classify';
+import { isConflict, mayHaveApplied, withVerdict } from '../core/errors/classify';
 import { encode, VERBATIM, type Encoded } from '../core/documents/encoding';
 import { ContentionError, StewardError } from '../core/errors/classes';
 import { Failure, fanOut } from '../core/fan-out';
 import { mismatch } from '../core/errors/legacy-codes';
 import { forReading, type CheckedWrite } from '../core/input/options';
-import { backoff, type Schedule } from '../core/retry';
+import { backoff, fewAttempts, type Schedule } from '../core/retry';
 import { digitsOf, isLockedCas, type Cas } from '../core/sdk-internals';
 import { STANDARD } from '../core/documents/transcoder';
 import { isAbort } from '../core/signals';
@@ -39,18 +39,6 @@ export interface Settings {
   write: CheckedWrite;
   concurrency: number;
   ttl: number;
-}
-
-const TRANSIENT_ATTEMPTS = 5;
-const SILENCES = 2;
-
-export function transientSchedule(): Schedule {
-  let [transients, silences] = [0, 0];
-  return (error) => {
-    if (isSilence(error)) silences++;
-    const isWorthIt = isTransient(error) && ++transients < TRANSIENT_ATTEMPTS && silences < SILENCES;
-    return isWorthIt ? backoff(transients, 5, 100) : undefined;
-  };
 }
 
 export class Storage {
@@ -166,9 +154,8 @@ export class Storage {
    * transient error. Such a step changes nothing that the caller can see, and its errors say so.
    */
   async persist<T>(operation: string, key: string, step: () => Promise<T>): Promise<T> {
-    const [afterConflict, afterTransient] = [this.conflictSchedule(operation, key), transientSchedule()];
-    const schedule: Schedule = (error, attempts) =>
-      afterConflict(error, attempts) ?? afterTransient(error, attempts);
+    const [afterConflict, afterTransient] = [this.conflictSchedule(operation, key), fewAttempts()];
+    const schedule: Schedule = (error, attempts) => afterConflict(error, attempts) ?? afterTransient(error);
     try {
       return await this.operations.retry(operation, key, step, schedule, this.signal);
     } catch (error) {

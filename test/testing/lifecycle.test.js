@@ -2,19 +2,7 @@
 const { once } = require('node:events');
 const { startServer } = require('couchbase-steward/testing');
 const { bin } = require('../../package.json');
-const {
-  assert,
-  connect,
-  couchbase,
-  failure,
-  gate,
-  keysByNode,
-  ownServer,
-  root,
-  runNode,
-  SHORT,
-  test,
-} = require('../helpers');
+const { assert, connect, failure, gate, keysByNode, ownServer, runNode, SHORT, test } = require('../helpers');
 const { serverCommand } = require('../helpers/connect');
 
 const COMMAND = bin['couchbase-test-server'];

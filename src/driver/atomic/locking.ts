@@ -1,16 +1,15 @@
 /** Taking and opening the server's lock on a document, for `atomicLock`. */
-import { isHeldOff, isSilence, isTransient } from '../../core/errors/classify';
+import { isHeldOff } from '../../core/errors/classify';
 import { type Encoded } from '../../core/documents/encoding';
 import { kindOf } from '../../core/errors/kinds';
 import { log } from '../../core/log';
 import { type CheckedRead } from '../../core/input/options';
-import { backoff } from '../../core/retry';
+import { fewAttempts } from '../../core/retry';
 import { digitsOf } from '../../core/sdk-internals';
 import { startTimer, within } from '../../core/waiting';
 import { missIsFine, type Operations } from '../operations';
 import type { ReadResult } from '../types';
 
-const UNLOCK_ATTEMPTS = 4;
 /** Milliseconds after which an unlock without an answer is suspected of having no lock to open. */
 const UNLOCK_PATIENCE = 50;
 
@@ -19,11 +18,6 @@ const SDK_QUICK_TRIES = 70;
 /** Milliseconds by which it has asked twice. */
 const SDK_FIRST_TRIES = 5;
 
-const after = (error: unknown, attempts: number): number | undefined =>
-  isTransient(error) && !isHeldOff(error) && attempts < (isSilence(error) ? 2 : UNLOCK_ATTEMPTS)
-    ? backoff(attempts, 5, 50)
-    : undefined;
-
 /** Best effort: the lock ends by itself, and a failure here must not hide the calls' own outcome. */
 export async function unlock(
   operations: Operations,
@@ -31,8 +25,9 @@ export async function unlock(
   cas: string,
   timeout: number | undefined,
 ): Promise<void> {
+  const few = fewAttempts();
   const ended = operations
-    .using({ after })
+    .using({ after: (error) => (isHeldOff(error) ? undefined : few(error)) })
     .unlock(key, cas, { timeout })
     .catch((error: unknown) => log('atomic %j: not unlocked, %s', key, kindOf(error)))
     .then(() => true);

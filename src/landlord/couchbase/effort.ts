@@ -1,5 +1,5 @@
-import { isHeldOff, isLocked, isSilence, isTimeout, isTransient } from '../../core/errors/classify';
-import { backoff, type Schedule } from '../../core/retry';
+import { isHeldOff, isLocked, isTimeout, isTransient } from '../../core/errors/classify';
+import { backoff, fewAttempts, type Schedule } from '../../core/retry';
 import { countdown } from '../../core/waiting';
 import type { Operations } from '../../driver/operations';
 import type { Claim } from '../store';
@@ -7,8 +7,6 @@ import type { Claim } from '../store';
 const LONGEST_RENEWAL = 10_000;
 /** A lock may outlast the lease. Giving up this many milliseconds early leaves time to roll back. */
 const LOCK_RESERVE = 1500;
-const FEW_ATTEMPTS = 5;
-const FEW_SILENCES = 2;
 
 /**
  * How long the keys of one confirm, extend or remove keep trying. Each step is safe to repeat, so all get a few
@@ -31,15 +29,15 @@ export class Effort {
   }
 
   scheduleFor(claim: Claim): Schedule {
-    let silences = 0;
+    const few = fewAttempts();
     return (error, attempts) => {
       if (!isTransient(error) || this.#patience() <= 0) return undefined;
       this.wasDelayed = true;
-      if (isSilence(error)) silences++;
-      const isEarly = !isHeldOff(error) && attempts < FEW_ATTEMPTS && silences < FEW_SILENCES;
+      const early = few(error);
       const wait =
         this.operations.temporaryWait(error, attempts) ??
-        (isEarly || this.#canRideOut(error, claim) ? backoff(attempts, 5, 100) : undefined);
+        (isHeldOff(error) ? undefined : early) ??
+        (this.#canRideOut(error, claim) ? backoff(attempts, 5, 100) : undefined);
       return wait && Math.min(wait, this.#patience());
     };
   }
