@@ -75,6 +75,10 @@ export class StoreError extends LeaseError {
 }
 
 /** @internal */
+export const noLongerHeld = (keys: string[]): ExpiredError =>
+  new ExpiredError(`the lease no longer holds ${JSON.stringify(keys)}`, keys);
+
+/** @internal */
 export const needsCouchbase = (call: string): StewardError =>
   new StewardError(
     `${call} needs a Couchbase store, which can tell a later request that a key is still the lease's`,

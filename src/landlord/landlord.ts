@@ -135,9 +135,9 @@ export class Landlord {
     return bridge(args, async (ticket) => {
       const resumed = await this.#store.ownership.fromTicket?.(ticket, this.#step);
       if (!resumed) throw needsCouchbase('resume');
-      const { ownership, claims, values, ttl } = resumed;
+      const { ownership, holdings, values, ttl } = resumed;
       return new Lease(
-        new Reservation({ ...this.#store, ownership }, this.#step, false, claims),
+        new Reservation({ ...this.#store, ownership }, this.#step, false, holdings),
         values,
         ttl,
       );

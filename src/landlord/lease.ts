@@ -178,6 +178,6 @@ export class Lease<T = unknown> {
   }
 
   #publishEtags(): void {
-    for (const [key, document] of this.documents) document.etag = this.#reservation.claims.get(key)?.etag;
+    for (const [key, document] of this.documents) document.etag = this.#reservation.holdings.get(key)?.etag;
   }
 }

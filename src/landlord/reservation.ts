@@ -2,8 +2,8 @@ import { isMap, outOfRange, wrongType } from '../core/input/checks';
 import { withVerdict } from '../core/errors/classify';
 import { log } from '../core/log';
 import { countdown } from '../core/waiting';
-import { CollisionError, ExpiredError, needsCouchbase, StoreError, type LeaseError } from './errors';
-import type { Claim, RemoveResult, StepOptions } from './store';
+import { CollisionError, noLongerHeld, needsCouchbase, StoreError, type LeaseError } from './errors';
+import type { Holding, RemoveResult, StepOptions } from './store';
 import type { AdaptedStore } from './store-adapter';
 
 /** Milliseconds by which a key may outlive its TTL, since the server counts in whole seconds. */
@@ -39,13 +39,13 @@ export class Reservation {
     private readonly step: StepOptions,
     /** No other lease ever writes these values. */
     private readonly isUnique = false,
-    readonly claims = new Map<string, Claim>(),
+    readonly holdings = new Map<string, Holding>(),
   ) {}
 
   /** Milliseconds for which none of the keys can expire. */
   timeLeft(): number {
     let least = Infinity;
-    for (const claim of this.claims.values()) least = Math.min(least, claim.timeLeft());
+    for (const holding of this.holdings.values()) least = Math.min(least, holding.timeLeft());
     return least;
   }
 
@@ -59,7 +59,7 @@ export class Reservation {
     if (log.enabled) log('lease %j for %d ms', [...values.keys()], ttl);
     const timeLeft = this.#lifetime(ttl);
     const options = { ...this.step, ttl };
-    const claimOn = (value: unknown, etag?: string): Claim => ({
+    const holdingOf = (value: unknown, etag?: string): Holding => ({
       etag,
       value,
       isUnsure: false,
@@ -70,7 +70,7 @@ export class Reservation {
     const unsure = [...values].filter(([key]) => resultOf(key).isUnsure);
     const recovered = unsure.length
       ? await this.store.ownership.recover?.(
-          new Map(unsure.map(([key, value]) => [key, claimOn(value)])),
+          new Map(unsure.map(([key, value]) => [key, holdingOf(value)])),
           options,
         )
       : undefined;
@@ -79,7 +79,7 @@ export class Reservation {
     let failure: LeaseError | undefined;
     for (const [key, value] of values) {
       const { success, isCollision, etag, err, isUnsure = true } = recovered?.get(key) ?? resultOf(key);
-      if (success) this.claims.set(key, claimOn(value, etag));
+      if (success) this.holdings.set(key, holdingOf(value, etag));
       else if (isCollision) taken.push(key);
       else failure ??= new StoreError(err ?? new Error(`the insert of ${JSON.stringify(key)} failed`));
       // An insert with an unknown outcome gave us no version to remove it by.
@@ -101,29 +101,29 @@ export class Reservation {
 
   /** Gives all keys a new TTL, or none with 0. If that fails, it gives the error to roll back with. */
   async renew(ttl: number): Promise<LeaseError | undefined> {
-    if (log.enabled) log('lease %j: new ttl %d ms', [...this.claims.keys()], ttl);
+    if (log.enabled) log('lease %j: new ttl %d ms', [...this.holdings.keys()], ttl);
     const timeLeft = this.#lifetime(ttl);
     const resultOf = await resultsOf('touch', () =>
-      this.store.ownership.touch(this.claims, { ...this.step, ttl }),
+      this.store.ownership.touch(this.holdings, { ...this.step, ttl }),
     );
 
     const lost: string[] = [];
     const errors: unknown[] = [];
-    for (const [key, claim] of this.claims) {
-      const { success, isMissing, etag = claim.etag, err, isUnsure = !success } = resultOf(key);
-      this.claims.set(key, {
-        ...claim,
+    for (const [key, holding] of this.holdings) {
+      const { success, isMissing, etag = holding.etag, err, isUnsure = !success } = resultOf(key);
+      this.holdings.set(key, {
+        ...holding,
         etag,
         isUnsure,
-        timeLeft: success ? timeLeft : claim.timeLeft,
+        timeLeft: success ? timeLeft : holding.timeLeft,
       });
       if (success) continue;
       if (isMissing) lost.push(key);
       else errors.push(err);
     }
-    this.#hasLostInDoubt = lost.some((key) => this.claims.get(key)?.isUnsure);
-    for (const key of lost) this.claims.delete(key);
-    if (lost.length) return new ExpiredError(`the lease no longer holds ${JSON.stringify(lost)}`, lost);
+    this.#hasLostInDoubt = lost.some((key) => this.holdings.get(key)?.isUnsure);
+    for (const key of lost) this.holdings.delete(key);
+    if (lost.length) return noLongerHeld(lost);
     return errors.length ? new StoreError(errors.find(Boolean) ?? new Error('a touch failed')) : undefined;
   }
 
@@ -131,9 +131,9 @@ export class Reservation {
     const { ownership } = this.store;
     if (!ownership.toTicket) throw needsCouchbase('detach');
     // Its expiry is how a later request tells it from one that has been confirmed.
-    if (ttl === 0 || (this.claims.size && this.timeLeft() === Infinity))
+    if (ttl === 0 || (this.holdings.size && this.timeLeft() === Infinity))
       throw outOfRange('ttl', 'above 0 for a lease that is detached', 0);
-    return ownership.toTicket(this.claims, ttl);
+    return ownership.toTicket(this.holdings, ttl);
   }
 
   /** Removes the keys that are still ours. Fails with a `StoreError` that names those that may remain, and else gives those that were no longer ours. */
@@ -146,7 +146,7 @@ export class Reservation {
 
   /** Removes the keys that are still ours, and names those that may remain on the error. */
   async rollBack(error: LeaseError): Promise<LeaseError> {
-    const unsure = [...this.claims].flatMap(([key, { isUnsure }]) => (isUnsure ? key : []));
+    const unsure = [...this.holdings].flatMap(([key, { isUnsure }]) => (isUnsure ? key : []));
     const { orphans, removed = [] } = await this.#remove();
     error.orphans = orphans;
     // A confirm whose reply was lost did not land only if the document could still be removed at the old version.
@@ -157,20 +157,20 @@ export class Reservation {
   }
 
   async #remove(): Promise<{ orphans: string[]; cause?: unknown } & Pick<RemoveResult, 'removed' | 'lost'>> {
-    const claims = new Map(this.claims);
-    this.claims.clear();
-    if (claims.size === 0) return { orphans: [] };
-    if (log.enabled) log('lease %j: release', [...claims.keys()]);
+    const holdings = new Map(this.holdings);
+    this.holdings.clear();
+    if (holdings.size === 0) return { orphans: [] };
+    if (log.enabled) log('lease %j: release', [...holdings.keys()]);
     // A key that has run out needs no removing.
     const mayRemain = (key: string): boolean => {
-      const claim = claims.get(key);
-      return claim !== undefined && (claim.isUnsure || claim.timeLeft() > 0);
+      const holding = holdings.get(key);
+      return holding !== undefined && (holding.isUnsure || holding.timeLeft() > 0);
     };
     try {
-      const { failed, err, removed, lost } = await this.store.ownership.remove(claims, this.step);
+      const { failed, err, removed, lost } = await this.store.ownership.remove(holdings, this.step);
       return { orphans: failed.filter(mayRemain), cause: err, removed, lost };
     } catch (cause) {
-      return { orphans: [...claims.keys()].filter(mayRemain), cause };
+      return { orphans: [...holdings.keys()].filter(mayRemain), cause };
     } finally {
       this.onRelease?.();
     }

@@ -1,5 +1,5 @@
 import { checkFunction, hasMethods, wrongType } from '../core/input/checks';
-import type { Claim, InsertResult, Ownership, RemoveResult, Store, TouchResult, TtlOptions } from './store';
+import type { Holding, InsertResult, Ownership, RemoveResult, Store, TouchResult, TtlOptions } from './store';
 
 /** Any store, in the one form that leases use. */
 export interface AdaptedStore {
@@ -33,21 +33,24 @@ function ownershipByClock(
   touch: Method<Map<string, TouchResult>>,
   remove: Method<RemoveResult | undefined>,
 ): Ownership {
-  const live = (claims: ReadonlyMap<string, Claim>): string[] =>
-    [...claims].filter(([, claim]) => claim.timeLeft() > 0).map(([key]) => key);
+  const live = (holdings: ReadonlyMap<string, Holding>): string[] =>
+    [...holdings].filter(([, holding]) => holding.timeLeft() > 0).map(([key]) => key);
   return {
-    async touch(claims, options) {
-      const keys = live(claims);
-      if (keys.length === claims.size) return touch(keys, options);
-      return new Map([...claims.keys()].map((key) => [key, { success: false, isMissing: true }]));
+    async touch(holdings, options) {
+      const keys = live(holdings);
+      if (keys.length === holdings.size) return touch(keys, options);
+      return new Map([...holdings.keys()].map((key) => [key, { success: false, isMissing: true }]));
     },
-    async remove(claims) {
-      const keys = live(claims);
+    async remove(holdings) {
+      const keys = live(holdings);
       const summary = keys.length ? await remove(keys) : undefined;
       // The summary is optional, and an answer without an error says that the keys are gone.
       const result = Array.isArray(summary?.failed) ? summary : { succeeded: keys, failed: [] };
       const sent = new Set(keys);
-      return { ...result, failed: [...result.failed, ...[...claims.keys()].filter((key) => !sent.has(key))] };
+      return {
+        ...result,
+        failed: [...result.failed, ...[...holdings.keys()].filter((key) => !sent.has(key))],
+      };
     },
   };
 }

@@ -69,10 +69,13 @@ export interface Claim {
   timeLeft: () => number;
 }
 
-/** @internal What a lease is made from. */
+/** The name of `Claim` inside the source, where a claim is a `UniqueIndex`'s document. */
+export type Holding = Claim;
+
+/** What a resumed lease is made from. */
 export interface Resumed {
   ownership: Ownership;
-  claims: Map<string, Claim>;
+  holdings: Map<string, Holding>;
   values: Map<string, unknown>;
   ttl: number;
 }

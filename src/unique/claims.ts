@@ -40,7 +40,7 @@ type Standing =
 
 const isLive = (standing: Standing): boolean => standing.is !== 'missing' && standing.hasValue;
 
-/** Makes `Storage.persist` wait and look again. */
+/** Makes `Storage.retrying` wait and look again. */
 export const unsettled = (): Error => mismatch();
 
 export function collision(duplicates: Duplicate[], takenKeys: string[]): CollisionError {
@@ -126,7 +126,7 @@ export class Claims {
   #takeOne(key: string, value: Value): Promise<string | StoredClaim> {
     const { claimKey } = value;
     let watched: { owner: string; since: number } | undefined;
-    return this.storage.persist('claim', claimKey, async () => {
+    return this.storage.retrying('claim', claimKey, async () => {
       try {
         return await this.maxTtl.writeClaim(this.storage, claimKey, key);
       } catch (error) {
@@ -181,7 +181,7 @@ export class Claims {
   async #tidy(claimKeys: string[], step: (claimKey: string) => Promise<void>): Promise<void> {
     await this.storage.each(claimKeys, (claimKey) =>
       this.storage
-        .persist('release', claimKey, () => step(claimKey))
+        .retrying('release', claimKey, () => step(claimKey))
         .catch((error: unknown) => {
           log('claim %j stays: %s', claimKey, kindOf(error));
           throw error;

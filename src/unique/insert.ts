@@ -94,7 +94,7 @@ export class Insert {
       if (!version.isFinished && patience() > 0) throw unsettled();
       return undefined;
     };
-    this.#cas = await storage.persist('insert', key, step).catch((error: unknown) => {
+    this.#cas = await storage.retrying('insert', key, step).catch((error: unknown) => {
       throw this.#asStoreError(error);
     });
     this.#doubt = undefined;
@@ -173,6 +173,6 @@ export class Insert {
       await remove(digitsOf(version.cas));
       return 'removed another';
     };
-    return storage.persist('remove', key, step).catch(() => 'failed');
+    return storage.retrying('remove', key, step).catch(() => 'failed');
   }
 }

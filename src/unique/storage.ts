@@ -77,7 +77,7 @@ export class Storage {
 
   /** The document as the index's callers see it. */
   async readFinished(key: string): Promise<Version | undefined> {
-    const version = await this.persist('get', key, () => this.readDocument(key));
+    const version = await this.retrying('get', key, () => this.readDocument(key));
     return version?.isFinished ? version : undefined;
   }
 
@@ -153,7 +153,7 @@ export class Storage {
    * Runs a step that is safe to repeat: again after each conflict until the deadline, and a few times after a
    * transient error. Such a step changes nothing that the caller can see, and its errors say so.
    */
-  async persist<T>(operation: string, key: string, step: () => Promise<T>): Promise<T> {
+  async retrying<T>(operation: string, key: string, step: () => Promise<T>): Promise<T> {
     const [afterConflict, afterTransient] = [this.conflictSchedule(operation, key), fewAttempts()];
     const schedule: Schedule = (error, attempts) => afterConflict(error, attempts) ?? afterTransient(error);
     try {

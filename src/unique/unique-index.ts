@@ -166,7 +166,7 @@ export class UniqueIndex<T = unknown> {
     const field = oneOf(...schema.fields)('field', givenField);
     if (given == null) return undefined;
     const { claimKey } = schema.value(field, given);
-    const key = (await storage.persist('get', claimKey, () => storage.readClaim(claimKey)))?.owner;
+    const key = (await storage.retrying('get', claimKey, () => storage.readClaim(claimKey)))?.owner;
     const version = key === undefined ? undefined : await storage.readFinished(storage.operations.key(key));
     if (key === undefined || !version) return undefined;
     const value = version.value.decode(storage.transcoder);

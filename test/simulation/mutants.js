@@ -85,7 +85,7 @@ const MUTANTS = {
   'waiting through an outage':         [LOCKS, 'landlord/acquire.js', '(0, classify_1.isOutage)(error.cause)', 'false'],
   'the reply before the verdict':      [LOCK, 'landlord/supervise.js', 'await new Promise(waiting_1.nextTurn);', ';'],
   'the first key alone':               [directed('landlord/tickets'), RESUMED, 'if (first?.success)\n', 'if (true)\n'],
-  'the loser’s restraint':             [TICKETS, RESUMED, 'if (!claims.has(this.firstKey))', 'if (!claims.has(this.firstKey)) return this.guarded.remove(claims); if (false)'],
+  'the loser’s restraint':             [TICKETS, RESUMED, 'if (!holdings.has(this.firstKey))', 'if (!holdings.has(this.firstKey)) return this.guarded.remove(holdings); if (false)'],
   'the distrust of a confirmed twin':  [TICKETS, KEY, 'found.expiryTime === 0 &&', 'false &&'],
   'the expiry at a resume':            [directed('landlord/tickets'), 'landlord/couchbase/ownership.js', '!found?.expiryTime ||', '!found ||'],
   'the CAS at a resume':               [TICKETS, 'landlord/couchbase/ownership.js', 'cas !== etag && !uniqueValues', 'false'],

@@ -17,10 +17,10 @@ export async function seeThrough(
   operations: Operations,
   key: string,
   keepTrying: () => boolean,
-  write: (persistent: Operations) => Promise<WriteResult>,
+  write: (resending: Operations) => Promise<WriteResult>,
 ): Promise<WriteResult> {
   let resends = 0;
-  const persistent = operations.using({
+  const resending = operations.using({
     after(error, attempts, inDoubt) {
       if (!inDoubt) return keepTrying() ? operations.temporaryWait(error, attempts) : undefined;
       if (resends++ === 0) return 0;
@@ -28,7 +28,7 @@ export async function seeThrough(
     },
   });
   try {
-    return await write(persistent);
+    return await write(resending);
   } catch (error) {
     if (error instanceof AmbiguousWriteError || !mayHaveApplied(error)) throw error;
     throw new AmbiguousWriteError(key, error);
@@ -43,9 +43,9 @@ export const commit = (
   options: CheckedWrite,
   keepTrying: () => boolean,
 ): Promise<WriteResult> =>
-  seeThrough(operations, key, keepTrying, (persistent) => {
-    if (!value) return persistent.remove(key, options);
+  seeThrough(operations, key, keepTrying, (resending) => {
+    if (!value) return resending.remove(key, options);
     return options.cas
-      ? persistent.store('replace', key, value, options)
-      : persistent.create(key, value, options);
+      ? resending.store('replace', key, value, options)
+      : resending.create(key, value, options);
   });

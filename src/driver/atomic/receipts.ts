@@ -112,8 +112,8 @@ class ReceiptAccess implements Access<string> {
     const specs = [MutateInSpec.upsert(ATTRIBUTE, { v: VERSION, keys }, { xattr: true }), wholeBody(bytes)];
     const creating = base ? undefined : { storeSemantics: StoreSemantics.Insert, preserveExpiry: undefined };
     const send = (): Promise<WriteResult> =>
-      seeThrough(operations, key, keepTrying, (persistent) =>
-        persistent.send(
+      seeThrough(operations, key, keepTrying, (resending) =>
+        resending.send(
           'mutateIn',
           key,
           base ? 'guarded' : 'never',

@@ -2,7 +2,7 @@ import { isHeldOff, isLocked, isTimeout, isTransient } from '../../core/errors/c
 import { backoff, fewAttempts, type Schedule } from '../../core/retry';
 import { countdown } from '../../core/waiting';
 import type { Operations } from '../../driver/operations';
-import type { Claim } from '../store';
+import type { Holding } from '../store';
 
 const LONGEST_RENEWAL = 10_000;
 /** A lock may outlast the lease. Giving up this many milliseconds early leaves time to roll back. */
@@ -28,7 +28,7 @@ export class Effort {
     this.#patience = countdown(purpose === 'renew' ? LONGEST_RENEWAL : Infinity);
   }
 
-  scheduleFor(claim: Claim): Schedule {
+  scheduleFor(holding: Holding): Schedule {
     const few = fewAttempts();
     return (error, attempts) => {
       if (!isTransient(error) || this.#patience() <= 0) return undefined;
@@ -37,16 +37,16 @@ export class Effort {
       const wait =
         this.operations.temporaryWait(error, attempts) ??
         (isHeldOff(error) ? undefined : early) ??
-        (this.#canRideOut(error, claim) ? backoff(attempts, 5, 100) : undefined);
+        (this.#canRideOut(error, holding) ? backoff(attempts, 5, 100) : undefined);
       return wait && Math.min(wait, this.#patience());
     };
   }
 
-  #canRideOut(error: unknown, claim: Claim): boolean {
+  #canRideOut(error: unknown, holding: Holding): boolean {
     return (
       this.purpose === 'renew' &&
       !this.isInVain &&
-      claim.timeLeft() > (isLocked(error) ? LOCK_RESERVE : 0) &&
+      holding.timeLeft() > (isLocked(error) ? LOCK_RESERVE : 0) &&
       this.#patience() > (isTimeout(error) ? this.timeout : 0)
     );
   }

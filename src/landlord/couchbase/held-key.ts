@@ -15,7 +15,7 @@ import type { CheckedWrite } from '../../core/input/options';
 import { digitsOf, isLockedCas, type Cas } from '../../core/sdk-internals';
 import { missIsFine, type Operations } from '../../driver/operations';
 import type { Effort } from './effort';
-import type { Claim } from '../store';
+import type { Holding } from '../store';
 
 /** Touch takes no CAS, so it is only sent while the key cannot expire for this many milliseconds. */
 const TOUCH_MARGIN = 1500;
@@ -52,10 +52,10 @@ export class HeldKey {
   constructor(
     private readonly context: Context,
     readonly key: string,
-    private readonly claim: Claim,
+    private readonly holding: Holding,
   ) {
-    this.etag = claim.etag;
-    this.state = claim.isUnsure ? 'unsure' : 'written';
+    this.etag = holding.etag;
+    this.state = holding.isUnsure ? 'unsure' : 'written';
   }
 
   /** A `Map` may give an integer as a key, and results must come back under it. */
@@ -64,17 +64,17 @@ export class HeldKey {
   }
 
   get hasMargin(): boolean {
-    return this.claim.timeLeft() >= TOUCH_MARGIN;
+    return this.holding.timeLeft() >= TOUCH_MARGIN;
   }
 
   get #isUnique(): boolean {
-    return this.context.uniqueValues || this.claim.isUnique === true;
+    return this.context.uniqueValues || this.holding.isUnique === true;
   }
 
   /** Settles an insert of a unique value whose outcome is unknown. Fails with `NotOurs` if another has the key. */
   async recover(expiry: number): Promise<void> {
     const { operations } = this.context;
-    await this.#persist('insert', async () => {
+    await this.#retrying('insert', async () => {
       const written = await operations
         .store('insert', this.id, this.#value, { ...this.#write, expiry })
         .catch((error: unknown) => (isTaken(error) ? undefined : Promise.reject(error)));
@@ -89,18 +89,18 @@ export class HeldKey {
 
   /** Fails unless the key still has our CAS, or is locked and so hides it. */
   check(): Promise<void> {
-    return this.#persist('get', () => this.#check());
+    return this.#retrying('get', () => this.#check());
   }
 
   /** Fails if the key does not hold our bytes. */
   async verify(): Promise<void> {
-    await this.#persist('get', () => this.#read());
+    await this.#retrying('get', () => this.#read());
   }
 
   /** Sets the expiry: by touch if that is wanted, checked and within the margin, else by a guarded replace. */
   renew(expiry: number, wantsTouch: boolean): Promise<void> {
     const byTouch = wantsTouch && this.state === 'checked';
-    return this.#persist(expiry ? 'extend' : 'confirm', async () => {
+    return this.#retrying(expiry ? 'extend' : 'confirm', async () => {
       if (byTouch && this.state === 'written') await this.#check();
       if (byTouch && this.state === 'checked' && this.hasMargin) return this.#touch(expiry);
       const { operations } = this.context;
@@ -114,7 +114,7 @@ export class HeldKey {
 
   async remove(): Promise<void> {
     const { operations, write } = this.context;
-    await this.#persist('remove', () =>
+    await this.#retrying('remove', () =>
       this.#guarded((cas) => this.#tracked(operations.remove(this.id, { ...write, cas }))),
     );
   }
@@ -122,14 +122,14 @@ export class HeldKey {
   /** A unique value can be sent again at no risk, so a lost reply need not use up the time that the key has left. */
   get #write(): CheckedWrite {
     const { write, effort } = this.context;
-    const timeout = Math.ceil(Math.max(this.claim.timeLeft() / 2, SHORTEST_TIMEOUT));
-    return this.#isUnique && this.claim.timeLeft() > 0 && timeout < effort.timeout
+    const timeout = Math.ceil(Math.max(this.holding.timeLeft() / 2, SHORTEST_TIMEOUT));
+    return this.#isUnique && this.holding.timeLeft() > 0 && timeout < effort.timeout
       ? { ...write, timeout }
       : write;
   }
 
   get #value(): Encoded {
-    return this.context.operations.encode(this.claim.value, this.context.write);
+    return this.context.operations.encode(this.holding.value, this.context.write);
   }
 
   async #check(): Promise<void> {
@@ -144,7 +144,7 @@ export class HeldKey {
   async #touch(expiry: number): Promise<void> {
     const { operations, effort } = this.context;
     this.state = 'written';
-    const timeout = Math.floor(Math.min(effort.timeout, this.claim.timeLeft() / 2));
+    const timeout = Math.floor(Math.min(effort.timeout, this.holding.timeLeft() / 2));
     const result = await this.#tracked(operations.touch(this.id, expiry, { timeout })).catch(missIsFine);
     if (!result) throw new NotOurs();
     // Some servers answer a touch with a CAS of zero, which would turn a later remove into an unguarded one.
@@ -155,7 +155,7 @@ export class HeldKey {
 
   async #casAfterTouch(): Promise<Cas | undefined> {
     try {
-      const cas = await this.#persist('get', () => this.#read());
+      const cas = await this.#retrying('get', () => this.#read());
       return isLockedCas(cas) ? undefined : cas;
     } catch (error) {
       if (error instanceof NotOurs) throw error;
@@ -165,7 +165,7 @@ export class HeldKey {
 
   /** The document's CAS, provided that it holds our bytes. That alone does not make it ours. */
   async #read(): Promise<Cas> {
-    const takesConfirmed = this.#isUnique ? this.claim.takesConfirmed : undefined;
+    const takesConfirmed = this.#isUnique ? this.holding.takesConfirmed : undefined;
     const found = await this.context.operations
       .get<Encoded>(this.id, {
         timeout: this.#write.timeout,
@@ -205,8 +205,8 @@ export class HeldKey {
     });
   }
 
-  #persist<T>(operation: string, step: () => Promise<T>): Promise<T> {
+  #retrying<T>(operation: string, step: () => Promise<T>): Promise<T> {
     const { operations, effort } = this.context;
-    return operations.retry(operation, this.id, step, effort.scheduleFor(this.claim));
+    return operations.retry(operation, this.id, step, effort.scheduleFor(this.holding));
   }
 }

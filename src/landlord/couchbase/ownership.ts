@@ -7,13 +7,13 @@ import { digitsOf, isLockedCas, kvTimeoutOf } from '../../core/sdk-internals';
 import { countdown } from '../../core/waiting';
 import { missIsFine, type Operations } from '../../driver/operations';
 import type { ReadResult } from '../../driver/types';
-import { ExpiredError, StoreError } from '../errors';
+import { noLongerHeld, StoreError } from '../errors';
 import { Effort } from './effort';
 import { HeldKey, NotOurs, type Context } from './held-key';
 import { ResumedOwnership } from './resumed';
 import { digestOf, readTicket, writeTicket } from './ticket';
 import type {
-  Claim,
+  Holding,
   InsertResult,
   Ownership,
   RemoveResult,
@@ -47,11 +47,11 @@ export class CouchbaseOwnership implements Ownership {
   }
 
   async touch(
-    claims: ReadonlyMap<string, Claim>,
+    holdings: ReadonlyMap<string, Holding>,
     { ttl, onRetry }: TtlOptions,
   ): Promise<Map<string, TouchResult>> {
     const { confirmBy, write } = this.#settings;
-    const { keys, effort } = this.#hold(claims, 'renew', onRetry);
+    const { keys, effort } = this.#hold(holdings, 'renew', onRetry);
     const each = (step: (key: HeldKey) => Promise<void>): Promise<Map<HeldKey, Error>> =>
       this.#each(keys, (key) =>
         step(key).catch((error: unknown) => {
@@ -77,8 +77,8 @@ export class CouchbaseOwnership implements Ownership {
     return report(keys, failures, true);
   }
 
-  async remove(claims: ReadonlyMap<string, Claim>, options?: StepOptions): Promise<RemoveResult> {
-    const { keys } = this.#hold(claims, 'remove', options?.onRetry);
+  async remove(holdings: ReadonlyMap<string, Holding>, options?: StepOptions): Promise<RemoveResult> {
+    const { keys } = this.#hold(holdings, 'remove', options?.onRetry);
     const failures = await this.#each(keys, (key) => key.remove());
     const result: RemoveResult = { succeeded: [], failed: [], removed: [], lost: [] };
     for (const held of keys) {
@@ -93,10 +93,12 @@ export class CouchbaseOwnership implements Ownership {
   }
 
   async recover(
-    claims: ReadonlyMap<string, Claim>,
+    holdings: ReadonlyMap<string, Holding>,
     { ttl, onRetry }: TtlOptions,
   ): Promise<Map<string, InsertResult>> {
-    const unique = new Map([...claims].filter(([, { isUnique }]) => isUnique || this.#settings.uniqueValues));
+    const unique = new Map(
+      [...holdings].filter(([, { isUnique }]) => isUnique || this.#settings.uniqueValues),
+    );
     const { keys } = this.#hold(unique, 'renew', onRetry);
     const failures = await this.#each(keys, (key) => key.recover(toSeconds(ttl)));
     return new Map(
@@ -108,11 +110,11 @@ export class CouchbaseOwnership implements Ownership {
     );
   }
 
-  toTicket(claims: ReadonlyMap<string, Claim>, ttl: number): string {
+  toTicket(holdings: ReadonlyMap<string, Holding>, ttl: number): string {
     const digest = (value: unknown): string => digestOf(this.#operations.encode(value, this.#settings.write));
     return writeTicket({
       ttl,
-      keys: [...claims].map(([key, { etag, value }]) => [String(key), etag as string, digest(value)]),
+      keys: [...holdings].map(([key, { etag, value }]) => [String(key), etag as string, digest(value)]),
     });
   }
 
@@ -134,7 +136,7 @@ export class CouchbaseOwnership implements Ownership {
       probe: (key) => operations.probe(key, this.#timeout),
     });
 
-    const claims = new Map<string, Claim>();
+    const holdings = new Map<string, Holding>();
     keys.forEach(([key, etag, digest], place) => {
       const found = outcomes[place];
       if (found instanceof Failure) throw new StoreError(found.error);
@@ -144,17 +146,17 @@ export class CouchbaseOwnership implements Ownership {
       if (cas !== etag && !uniqueValues) return;
       // A CAS is the time of its write, which bounds the estimate if this machine's clock is behind.
       const timeLeft = countdown(found.expiryTime * 1000 - Math.max(Date.now(), Number(cas) / 1e6));
-      claims.set(key, { etag: cas, value: found.value, isUnsure: false, timeLeft });
+      holdings.set(key, { etag: cas, value: found.value, isUnsure: false, timeLeft });
     });
-    const lost = names.filter((key) => !claims.has(key));
-    if (lost.length) throw new ExpiredError(`the lease no longer holds ${JSON.stringify(lost)}`, lost);
+    const lost = names.filter((key) => !holdings.has(key));
+    if (lost.length) throw noLongerHeld(lost);
 
     const transcoder = write.transcoder ?? operations.transcoder;
     const values = new Map(
-      [...claims].map(([key, { value }]) => [key, (value as Encoded).decode(transcoder)]),
+      [...holdings].map(([key, { value }]) => [key, (value as Encoded).decode(transcoder)]),
     );
     const guarded = new CouchbaseOwnership(this.#operations, { ...this.#settings, confirmBy: 'replace' });
-    return { ownership: new ResumedOwnership(guarded, names[0] ?? ''), claims, values, ttl };
+    return { ownership: new ResumedOwnership(guarded, names[0] ?? ''), holdings, values, ttl };
   }
 
   get #timeout(): number {
@@ -162,7 +164,7 @@ export class CouchbaseOwnership implements Ownership {
   }
 
   #hold(
-    claims: ReadonlyMap<string, Claim>,
+    holdings: ReadonlyMap<string, Holding>,
     purpose: 'renew' | 'remove',
     onRetry: RetryHook | undefined,
   ): { keys: HeldKey[]; effort: Effort } {
@@ -170,7 +172,7 @@ export class CouchbaseOwnership implements Ownership {
     const { write, uniqueValues } = this.#settings;
     const effort = new Effort(operations, purpose, this.#timeout);
     const context = { operations, write, uniqueValues, effort };
-    return { keys: [...claims].map(([key, claim]) => new HeldKey(context, key, claim)), effort };
+    return { keys: [...holdings].map(([key, holding]) => new HeldKey(context, key, holding)), effort };
   }
 
   async #each(keys: HeldKey[], step: (key: HeldKey) => Promise<void>): Promise<Map<HeldKey, Error>> {

@@ -6,9 +6,9 @@
  * Under `uniqueValues` a lease follows its bytes to a newer version. A twin's confirm leaves the same bytes, so here
  * it follows them to a version without an expiry only where it has the right to be confirming too.
  */
-import type { Claim, Ownership, RemoveResult, StepOptions, TouchResult, TtlOptions } from '../store';
+import type { Holding, Ownership, RemoveResult, StepOptions, TouchResult, TtlOptions } from '../store';
 
-type Claims = ReadonlyMap<string, Claim>;
+type Holdings = ReadonlyMap<string, Holding>;
 
 export class ResumedOwnership implements Ownership {
   readonly ttlResolution: number | undefined;
@@ -27,28 +27,28 @@ export class ResumedOwnership implements Ownership {
     this.toTicket = guarded.toTicket?.bind(guarded);
   }
 
-  async touch(claims: Claims, options: TtlOptions): Promise<Map<string, TouchResult>> {
+  async touch(holdings: Holdings, options: TtlOptions): Promise<Map<string, TouchResult>> {
     const isConfirm = options.ttl === 0;
-    const results = await this.guarded.touch(this.#first(claims, isConfirm), options);
+    const results = await this.guarded.touch(this.#first(holdings, isConfirm), options);
     const first = results.get(this.firstKey);
     if (isConfirm) this.#confirmed = first?.success ? 'yes' : first?.isUnsure ? 'maybe' : 'no';
-    const others = this.#others(claims, isConfirm);
+    const others = this.#others(holdings, isConfirm);
     if (first?.success) return new Map([...results, ...(await this.guarded.touch(others, options))]);
     for (const key of others.keys()) results.set(key, { success: false, isMissing: false, isUnsure: false });
     return results;
   }
 
-  async remove(claims: Claims, options?: StepOptions): Promise<RemoveResult> {
-    const keys = [...claims.keys()];
+  async remove(holdings: Holdings, options?: StepOptions): Promise<RemoveResult> {
+    const keys = [...holdings.keys()];
     // What this lease has not confirmed expires by itself, or is the twin's to deal with.
     const left = (): RemoveResult =>
       this.#confirmed !== 'no' ? { succeeded: [], failed: keys } : { succeeded: keys, failed: [] };
-    if (!claims.has(this.firstKey)) return { succeeded: keys, failed: [] };
+    if (!holdings.has(this.firstKey)) return { succeeded: keys, failed: [] };
     if (this.#foundConfirmed) return left();
-    const first = await this.guarded.remove(this.#first(claims, false), options);
+    const first = await this.guarded.remove(this.#first(holdings, false), options);
     if (first.failed.length) return { ...first, failed: keys };
     if (this.#foundConfirmed || (first.lost?.length && this.#confirmed !== 'yes')) return left();
-    const rest = await this.guarded.remove(this.#others(claims, this.#confirmed === 'yes'), options);
+    const rest = await this.guarded.remove(this.#others(holdings, this.#confirmed === 'yes'), options);
     return {
       ...rest,
       succeeded: [...first.succeeded, ...rest.succeeded],
@@ -56,18 +56,18 @@ export class ResumedOwnership implements Ownership {
     };
   }
 
-  #first(claims: Claims, isConfirm: boolean): Claims {
+  #first(holdings: Holdings, isConfirm: boolean): Holdings {
     // After a confirm that went unanswered, it is most likely our own.
     const takesConfirmed = (isUnsure: boolean): boolean => (
       (this.#foundConfirmed = true),
       isConfirm && isUnsure
     );
-    const claim = claims.get(this.firstKey);
-    return new Map(claim && [[this.firstKey, { ...claim, takesConfirmed }]]);
+    const holding = holdings.get(this.firstKey);
+    return new Map(holding && [[this.firstKey, { ...holding, takesConfirmed }]]);
   }
 
-  #others(claims: Claims, isConfirming: boolean): Claims {
-    const others = [...claims].filter(([key]) => key !== this.firstKey);
-    return new Map(others.map(([key, claim]) => [key, { ...claim, takesConfirmed: () => isConfirming }]));
+  #others(holdings: Holdings, isConfirming: boolean): Holdings {
+    const others = [...holdings].filter(([key]) => key !== this.firstKey);
+    return new Map(others.map(([key, holding]) => [key, { ...holding, takesConfirmed: () => isConfirming }]));
   }
 }
