@@ -52,7 +52,7 @@ export interface TranscoderDocument {
   flags: number;
 }
 
-/** The methods of an SDK 2 bucket that are not key-value calls. `driver-methods.ts` adds them to `Driver`. */
+/** The methods of an SDK 2 bucket that are not key-value calls. `Driver` has them all. */
 export class BucketMethods {
   /** SDK 2's multi-get. The callback gets the number of failed keys in place of an error; the promise just resolves. */
   getMulti<T = unknown>(keys: Keys, options?: GetMultiOptions): Promise<GetMultiResult<T>>;

@@ -1,3 +1,4 @@
+// The methods here check their input and hand it to `Operations`. `compat/driver-methods.ts` adds SDK 2's other ones.
 import type { Bucket, Collection } from 'couchbase';
 import { bridge, type Callback, type Trailing } from '../core/bridge';
 import { checkCas, checkDelta, checkExpiry, checkOptions, checkWhole, optional } from '../core/input/checks';
@@ -59,10 +60,12 @@ import type {
 // These make that an overload which takes any key, so that a mistake in the options is the one that is reported.
 /* eslint-disable @typescript-eslint/no-unsafe-declaration-merging */
 export interface Driver {
+  /** Reads one document or several. A missing one is no error. */
   get<T = unknown>(
     key: Key | Keys | null | undefined,
     options: GetOptions & ManyOptions<ReadResult<T>>,
   ): Promise<ReadResult<T>[] | ReadResult<T> | undefined>;
+  /** Removes one document or several. A missing one is no error. */
   remove(
     key: Key | Keys | null | undefined,
     options: PerKey<GuardOptions>,
@@ -70,8 +73,11 @@ export interface Driver {
 }
 
 /**
- * Wraps a collection. Each method gives a promise, or takes a Node-style callback last. The methods here check their
- * input and hand it to `Operations`. The rest of what an SDK 2 bucket had is added by `compat/driver-methods.ts`.
+ * Wraps a collection. Each method gives a promise, or takes a Node-style callback last. Bad input is a `TypeError`
+ * or `RangeError`. `expiry` and `lockTime` are in seconds, and every other time is in milliseconds.
+ *
+ * @example
+ * const retrying = Driver.create(collection, { retryTemporaryErrors: true, timeout: 1000 });
  */
 export class Driver {
   static {
@@ -164,9 +170,24 @@ export class Driver {
     return this.#operations.key(key);
   }
 
-  /** Reads a document. A missing one, or a blank key, gives `undefined`. */
+  /**
+   * Reads a document. A missing one, or a blank key, gives `undefined`. `timeout` is in milliseconds.
+   *
+   * @example
+   * const user = await driver.get<{ name: string }>('user::1');
+   * console.log(user?.value.name);
+   *
+   * @throws A timeout (code 23), which is safe to repeat.
+   */
   get<T = unknown>(key: Key | null | undefined, options?: GetOptions): Promise<ReadResult<T> | undefined>;
-  /** Gives the hits in input order. If any key fails, the `MultiError` still holds the other outcomes. */
+  /**
+   * Reads several documents, and gives the hits in input order. `timeout` is in milliseconds, for each request.
+   *
+   * @example
+   * for (const { key, value } of await driver.get(['a', 'b'])) console.log(key, value);
+   *
+   * @throws `MultiError` if a key fails for any reason but a miss. It holds the other outcomes.
+   */
   get<T = unknown>(keys: Keys, options?: GetOptions & ManyOptions<ReadResult<T>>): Promise<ReadResult<T>[]>;
   get<T = unknown>(
     key: Key | null | undefined,
@@ -185,9 +206,24 @@ export class Driver {
     );
   }
 
-  /** Removes a document. A missing one, or a blank key, gives `undefined`. */
+  /**
+   * Removes a document. A missing one, or a blank key, gives `undefined`.
+   *
+   * @example
+   * const wasThere = (await driver.remove('user::1')) !== undefined;
+   *
+   * @throws A mismatch (code 12) if `cas` is stale.
+   * @throws A timeout (code 23), after which the write may have landed.
+   */
   remove(key: Key | null | undefined, options?: GuardOptions): Promise<WriteResult | undefined>;
-  /** Gives a result for each removed key in input order. If any key fails, the `MultiError` still holds them. */
+  /**
+   * Removes several documents, and gives a result for each that was there, in input order.
+   *
+   * @example
+   * const removed = await driver.remove(['a', 'b']);
+   *
+   * @throws `MultiError` if a key fails for any reason but a miss. It holds the other outcomes.
+   */
   remove(keys: Keys, options?: PerKey<GuardOptions>): Promise<WriteResult[]>;
   remove(
     key: Key | null | undefined,
@@ -208,15 +244,22 @@ export class Driver {
 
   // The callback form comes first, or TypeScript leaves the callback's parameters untyped.
   /**
-   * Reads, transforms and writes a document so that no update is lost and none applied twice.
-   * Concurrent calls on one key share a read and a write. The transform may run again, so keep it free of side effects.
+   * Reads a document and lets the transform store, remove or leave it, so that no update is lost or applied twice.
+   * The transform may run again. The expiry is cleared, unless `preserveExpiry` or `expiry` (in seconds) is given.
+   *
+   * @example
+   * await driver.atomic<number>('holders', (n = 0) =>
+   *   n > 1 ? { action: 'upsert', value: n - 1 } : { action: 'remove' },
+   * );
+   *
+   * @throws `ContentionError` after `atomicTimeout` milliseconds. Nothing was written.
+   * @throws `AmbiguousWriteError` if the write took effect once or not at all.
    */
   atomic<T = unknown>(
     key: Key,
     transform: Transform<T>,
     ...rest: Trailing<AtomicOptions, Callback<AtomicResult<T>>>
   ): void;
-  /** With a transform that always upserts, the result is the stored one. */
   atomic<T = unknown>(
     key: Key,
     transform: StoringTransform<T>,
@@ -229,13 +272,32 @@ export class Driver {
     });
   }
 
-  /** With an `idempotencyKey`, the change happens exactly once, however often it is asked for. */
+  /**
+   * Changes a document exactly once for this `idempotencyKey`. A repeat does not run the function, and gives the
+   * current value. The document keeps its expiry; `expiry` is in seconds.
+   *
+   * @example
+   * const debit = (coins = 0) => coins - 10;
+   * const { value, isRepeat } = await driver.update('coins::1', debit, { idempotencyKey: 'payment-7' });
+   *
+   * @throws `ContentionError` after `atomicTimeout` milliseconds. Nothing was written.
+   * @throws `AmbiguousWriteError`, rarely. Calling again with the same key is then safe.
+   */
   update<T = unknown>(
     key: Key,
     change: Update<T>,
     options: UpdateOptions & { idempotencyKey: Key },
   ): Promise<KeyedResult<T>>;
-  /** `atomic` for the usual case: the function gives the new value, and the document keeps its expiry. */
+  /**
+   * Stores what the function makes of a document, and loses no concurrent change. The function gets `undefined` if
+   * there is none, and may run again. The document keeps its expiry; `expiry` is in seconds.
+   *
+   * @example
+   * const { value } = await driver.update<number>('visits', (n = 0) => n + 1);
+   *
+   * @throws `ContentionError` after `atomicTimeout` milliseconds. Nothing was written.
+   * @throws `AmbiguousWriteError` if the write took effect once or not at all.
+   */
   update<T = unknown>(key: Key, change: Update<T>, options?: UpdateOptions): Promise<StoredResult<T>>;
   update<T = unknown>(
     key: Key,
@@ -243,6 +305,7 @@ export class Driver {
     options: UpdateOptions & { idempotencyKey: Key },
     callback: Callback<KeyedResult<T>>,
   ): void;
+  /** `update` with a callback, which gets the same result and errors. */
   update<T = unknown>(
     key: Key,
     change: Update<T>,
@@ -254,7 +317,16 @@ export class Driver {
     });
   }
 
-  /** Reads and locks a document; the result's `cas` opens the lock. A missing one gives `undefined`. */
+  /**
+   * Reads a document and locks it for `lockTime` seconds. The result's `cas` opens the lock. A missing document
+   * gives `undefined`.
+   *
+   * @example
+   * const locked = await driver.getAndLock<number>('n', { lockTime: 5 });
+   * if (locked) await driver.replace('n', locked.value + 1, { cas: locked.cas });
+   *
+   * @throws A temporary error (code 11) if it stays locked for `timeout` milliseconds.
+   */
   getAndLock<T = unknown>(key: Key, options?: LockOptions): Promise<ReadResult<T> | undefined>;
   getAndLock<T = unknown>(
     key: Key,
@@ -307,28 +379,61 @@ export class Driver {
     );
   }
 
-  /** Creates a document. A taken key fails with code 12. */
+  /**
+   * Creates a document. `expiry` is in seconds.
+   *
+   * @example
+   * await driver.insert('session::1', { user: 1 }, { expiry: 3600 });
+   *
+   * @throws Already existing (code 12) if the key is taken; see `Driver.isKeyExists`.
+   * @throws A timeout (code 23), after which the write may have landed.
+   */
   insert(key: Key, value: unknown, options?: InsertOptions): Promise<WriteResult>;
   insert(key: Key, value: unknown, ...rest: Trailing<InsertOptions, Callback<WriteResult>>): void;
   insert(...args: unknown[]): unknown {
     return this.#store('insert', args);
   }
 
-  /** Creates or overwrites a document. With `cas` it is a guarded replace. */
+  /**
+   * Creates or overwrites a document. With `cas` it is a guarded replace. `expiry` is in seconds, and without one
+   * the document never expires.
+   *
+   * @example
+   * await driver.upsert('user::1', { name: 'first' }, { durabilityLevel: 'majority' });
+   *
+   * @throws A mismatch (code 12) if `cas` is stale.
+   * @throws A timeout (code 23), after which the write may have landed.
+   */
   upsert(key: Key, value: unknown, options?: WriteOptions): Promise<WriteResult>;
   upsert(key: Key, value: unknown, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
   upsert(...args: unknown[]): unknown {
     return this.#store('upsert', args);
   }
 
-  /** Overwrites a document. A missing one fails with code 13. */
+  /**
+   * Overwrites a document. `expiry` is in seconds, and without one the document never expires.
+   *
+   * @example
+   * const found = await driver.get<number>('n');
+   * if (found) await driver.replace('n', found.value + 1, { cas: found.cas });
+   *
+   * @throws Not found (code 13), or a mismatch (code 12) if `cas` is stale.
+   * @throws A timeout (code 23), after which the write may have landed.
+   */
   replace(key: Key, value: unknown, options?: WriteOptions): Promise<WriteResult>;
   replace(key: Key, value: unknown, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
   replace(...args: unknown[]): unknown {
     return this.#store('replace', args);
   }
 
-  /** Sets a document's expiry. A missing one fails with code 13. */
+  /**
+   * Sets a document's expiry: seconds from now, a `Date`, or 0 for never.
+   *
+   * @example
+   * await driver.touch('session::1', 3600);
+   *
+   * @throws Not found (code 13).
+   */
   touch(key: Key, expiry: Expiry, options?: GuardOptions): Promise<WriteResult>;
   touch(key: Key, expiry: Expiry, ...rest: Trailing<GuardOptions, Callback<WriteResult>>): void;
   touch(...args: unknown[]): unknown {
@@ -341,7 +446,16 @@ export class Driver {
     );
   }
 
-  /** Adds a signed `delta` to a counter, which never goes below 0. Values past 2^53 come back rounded. */
+  /**
+   * Adds a signed `delta` to a counter, which never goes below 0. Values past 2^53 come back rounded. `expiry` is
+   * in seconds, and applies when `initial` creates the counter.
+   *
+   * @example
+   * const { value } = await driver.counter('hits', 1, { initial: 1, expiry: 60 });
+   *
+   * @throws Not found (code 13) without `initial`, or code 3 if the document is no number.
+   * @throws A timeout (code 23), after which the write may have landed.
+   */
   counter(key: Key, delta: number, options?: CounterOptions): Promise<StoredResult<number>>;
   counter(key: Key, delta: number, ...rest: Trailing<CounterOptions, Callback<StoredResult<number>>>): void;
   counter(...args: unknown[]): unknown {
@@ -369,7 +483,15 @@ export class Driver {
     return this.#concatenate('prepend', args);
   }
 
-  /** Reads each key. One key's failure never rejects; it is in `errors`. */
+  /**
+   * Reads each key. One key's failure never rejects; it is in `errors`. `timeout` is in milliseconds, for each
+   * request.
+   *
+   * @example
+   * const { results, misses, errors } = await driver.getMany<number>(['a', 'b']);
+   *
+   * @throws `TypeError` or `RangeError` for bad input in any place. Nothing is sent then.
+   */
   getMany<T = unknown>(
     keys: Keys,
     options?: GetOptions & ManyOptions<ReadResult<T>>,
@@ -406,7 +528,14 @@ export class Driver {
     );
   }
 
-  /** Creates each document. A taken key is in `errors`, with code 12. */
+  /**
+   * Creates each document. A taken key is in `errors`, with code 12. `expiry` is in seconds.
+   *
+   * @example
+   * const { errors } = await driver.insertMany({ a: 1, b: 2 });
+   *
+   * @throws `TypeError` or `RangeError` for bad input in any place. Nothing is sent then.
+   */
   insertMany<Given extends object = never>(
     documents: DocumentsInput<Given>,
     options?: PerKey<InsertOptions>,
@@ -419,7 +548,15 @@ export class Driver {
     return bridge(args, (documents, options) => storeEach(this.#operations, 'insert', documents, options));
   }
 
-  /** Creates or overwrites each document. One key's failure never rejects; it is in `errors`. */
+  /**
+   * Creates or overwrites each document. One key's failure never rejects; it is in `errors`. `expiry` is in
+   * seconds.
+   *
+   * @example
+   * const { errors } = await driver.upsertMany({ a: 1, b: 2 }, { expiry: 60 });
+   *
+   * @throws `TypeError` or `RangeError` for bad input in any place. Nothing is sent then.
+   */
   upsertMany<Given extends object = never>(
     documents: DocumentsInput<Given>,
     options?: PerKey<WriteOptions>,

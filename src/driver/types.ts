@@ -27,7 +27,7 @@ export type DocumentsInput<Given, T = unknown> =
       ? never
       : Given);
 
-/** How `atomic` behaves. Each can be set on the driver and on the call, and the call wins. */
+/** How `atomic` and `update` behave. Each can be set on the driver and on the call, and the call wins. */
 export interface AtomicSettings {
   /** Read with `getAndLock` instead of optimistically. Default: `false`. */
   atomicLock?: boolean | undefined;
@@ -39,7 +39,7 @@ export interface AtomicSettings {
   atomicRetryInterval?: Interval | undefined;
   /** Milliseconds for the whole call, or for each attempt with `atomicRetryTimes`. Default: 10,000. */
   atomicTimeout?: number | undefined;
-  /** Keep the document's expiry. Needs Couchbase Server 7. Default: `false`, which clears it. */
+  /** Keep the document's expiry. Needs Couchbase Server 7. Default: `false`, so that `atomic` clears it. */
   preserveExpiry?: boolean | undefined;
 }
 
@@ -111,7 +111,7 @@ export interface DurabilityOptions extends RequestOptions {
 }
 
 export interface InsertOptions extends DurabilityOptions {
-  /** Default: never, which also clears an existing expiry. */
+  /** Seconds from now, or a `Date`. Default: never, which also clears an existing expiry. */
   expiry?: Expiry | null | undefined;
 }
 

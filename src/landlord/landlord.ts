@@ -69,7 +69,13 @@ export function landlordTtl(options: Pick<LandlordOptions, 'ttl'>): number {
   return checkTtl('ttl', ttl);
 }
 
-/** Reserves several keys at once: all of them or none. */
+/**
+ * Hands out leases and locks. A lease reserves several new keys at once: all of them or none. Every time is in
+ * milliseconds.
+ *
+ * @example
+ * const boxOffice = new Landlord({ store: driver, ttl: 60_000, confirmBy: 'replace' });
+ */
 export class Landlord {
   static {
     seeThroughProxies(this);
@@ -112,8 +118,14 @@ export class Landlord {
   }
 
   /**
-   * Inserts the documents with a TTL. If a key is taken, it removes the others and fails with `CollisionError`.
-   * Throws at once if `docs` is neither an object nor a `Map`.
+   * Reserves the keys by inserting the documents for `ttl` milliseconds. `wait` is in milliseconds too.
+   *
+   * @example
+   * const lease = await landlord.lease({ 'seat::12a': { order: 7 } }, { ttl: 10_000 });
+   * await lease.confirm();
+   *
+   * @throws `CollisionError` if a key is still taken after `wait`, or `StoreError` if the store fails.
+   * @throws `TypeError`, at once, if `docs` is neither an object nor a `Map`.
    */
   lease<T = unknown, Given extends object = never>(
     docs: DocumentsInput<Given, T>,
@@ -128,7 +140,16 @@ export class Landlord {
     return bridge(args, (_docs, options) => this.#acquire(entries, checkOptions(options), 'lease'));
   }
 
-  /** Takes up a lease from the ticket that `lease.detach` gave. If it no longer has all its keys, that is an `ExpiredError`. */
+  /**
+   * Takes up a lease from the ticket that `lease.detach` gave, in any process. It only reads.
+   *
+   * @example
+   * declare const ticket: string;
+   * await (await landlord.resume(ticket)).confirm();
+   *
+   * @throws `ExpiredError` if the lease has run out, or has been confirmed or cancelled.
+   * @throws `TypeError` if the ticket is malformed.
+   */
   resume<T = unknown>(ticket: string): Promise<Lease<T>>;
   resume<T = unknown>(ticket: string, callback: Callback<Lease<T>>): void;
   resume(...args: unknown[]): unknown {
@@ -144,7 +165,16 @@ export class Landlord {
     });
   }
 
-  /** Leases, runs the work while renewing, then confirms. If the work throws, it cancels and rethrows. */
+  /**
+   * Leases, runs the work while renewing, then confirms. If the work throws, it cancels and rethrows. `ttl`,
+   * `wait` and `maxDuration` are in milliseconds.
+   *
+   * @example
+   * await landlord.withLease({ 'site::shop': { owner: 1 } }, (lease, signal) => fetch('/provision', { signal }));
+   *
+   * @throws `CollisionError` if a key is still taken after `wait`, or `StoreError` if the store fails.
+   * @throws `ExpiredError` if the lease was lost. The work's signal has aborted then.
+   */
   withLease<T, Result, Given extends object = never>(
     docs: DocumentsInput<Given, T>,
     work: Work<T, Result>,
@@ -167,8 +197,14 @@ export class Landlord {
   }
 
   /**
-   * Runs the work while holding one key or several, and always releases them. A held key is a `CollisionError`.
-   * If the lock is lost, the work's `signal` aborts and the call fails.
+   * Runs the work while holding one key or several, and always releases them. It is not re-entrant. `ttl`, `wait`
+   * and `maxDuration` are in milliseconds.
+   *
+   * @example
+   * await landlord.withLock('cron::mail', ({ signal }) => fetch('/send', { signal }), { wait: 5000 });
+   *
+   * @throws `CollisionError` if a key is still taken after `wait`, or `StoreError` if the store fails.
+   * @throws `ExpiredError` if the lock was lost. The work's signal has aborted then.
    */
   withLock<Result>(keys: Key | Keys, work: LockedWork<Result>, options?: WithLeaseOptions): Promise<Result>;
   withLock<Result>(

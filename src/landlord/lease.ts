@@ -72,7 +72,16 @@ export class Lease<T = unknown> {
     return this.isCancelled || this.isExpired ? 0 : Math.max(0, this.#reservation.timeLeft());
   }
 
-  /** Makes all keys permanent. If that fails, they are removed and the lease is expired. */
+  /**
+   * Makes all the keys permanent.
+   *
+   * @example
+   * await lease.confirm();
+   *
+   * @throws `ExpiredError` if a key was lost, or `StoreError`. The keys are then removed, but for the error's
+   * `orphans`.
+   * @throws `ConfirmedError` or `CancelledError` if the lease is no longer open.
+   */
   confirm(): Promise<this>;
   confirm(callback: Callback<this>): void;
   confirm(...args: unknown[]): unknown {
@@ -84,7 +93,16 @@ export class Lease<T = unknown> {
     );
   }
 
-  /** Reserves the keys for `ttl` milliseconds from now (default: the lease's own). It fails as `confirm` does. */
+  /**
+   * Reserves the keys for `ttl` milliseconds from now. Default: the lease's own.
+   *
+   * @example
+   * await lease.extend(30_000);
+   *
+   * @throws `ExpiredError` if a key was lost, or `StoreError`. The keys are then removed, but for the error's
+   * `orphans`.
+   * @throws `ConfirmedError` or `CancelledError` if the lease is no longer open.
+   */
   extend(ttl?: number): Promise<this>;
   extend(...rest: [callback: Callback<this>] | [ttl: number | undefined, callback: Callback<this>]): void;
   extend(...args: unknown[]): unknown {
@@ -94,14 +112,31 @@ export class Lease<T = unknown> {
     });
   }
 
-  /** Removes the keys. It is quiet about those that have expired or are now someone else's. */
+  /**
+   * Removes the keys. It is quiet about those that have expired or are now someone else's.
+   *
+   * @example
+   * await lease.cancel();
+   *
+   * @throws `StoreError`, whose `orphans` may remain until they expire.
+   * @throws `ConfirmedError` or `CancelledError` if the lease is no longer open.
+   */
   cancel(): Promise<this>;
   cancel(callback: Callback<this>): void;
   cancel(...args: unknown[]): unknown {
     return this.#call(args, () => this.#inTurn(async () => (this.isExpired ? undefined : this.#cancel())));
   }
 
-  /** Hands the lease over to a later request, by a ticket for `landlord.resume`. This object is then of no further use. */
+  /**
+   * Hands the lease to a later request, as a ticket for `landlord.resume`. The keys stay reserved, and this object
+   * refuses further calls. Keep the ticket on the server.
+   *
+   * @example
+   * const ticket = await lease.detach();
+   *
+   * @throws `RangeError` if the lease has a `ttl` of 0.
+   * @throws `ConfirmedError` or `CancelledError` if the lease is no longer open.
+   */
   detach(): Promise<string>;
   detach(callback: Callback<string>): void;
   detach(...args: unknown[]): unknown {

@@ -6,7 +6,7 @@ import type { Lease } from './lease';
 export interface HeldLock {
   /** Aborts if the lock is lost, or the caller's own signal aborts. */
   signal: AbortSignal;
-  /** Grows with each holder of the first key. `undefined` on a store without numeric etags. */
+  /** Grows with each holder of the first key; across a failover, only with durability. `undefined` on a store without numeric etags. */
   fence: bigint | undefined;
 }
 

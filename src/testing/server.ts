@@ -45,7 +45,17 @@ export interface TestServer {
   stop(): Promise<void>;
 }
 
-/** Starts an in-memory server on loopback, for the real SDK to connect to. */
+/**
+ * Starts an in-memory server on loopback, for the real SDK to connect to. `latency` is in milliseconds, and
+ * `maxTtl` in seconds.
+ *
+ * @example
+ * const own = await startServer({ collections: ['shop.orders'] });
+ * console.log(own.connectionString, own.username, own.password);
+ * await own.stop();
+ *
+ * @throws `TypeError` or `RangeError` for an unknown or bad option.
+ */
 export async function startServer(options: ServerOptions = {}): Promise<TestServer> {
   const cluster = createCluster(options);
   const vbuckets = (): VBucket[] =>

@@ -1,13 +1,11 @@
-/**
- * Documents whose fields are unique. Each unique value has a claim: a small document, under a key made from the
- * value, that names its owner.
- *
- * The invariant is that a finished document holds the claim on each of its values. Only one document can be named
- * by a claim, so no two have the same value. A document takes a claim before it gets the value, and frees it after
- * it has lost it. A crash can therefore leave a claim too many but never one too few, and a claim counts only
- * while its owner has the value. `insert.ts` and `changes.ts` have the order of the steps, and `claims.ts` how a claim
- * changes hands.
- */
+// Documents whose fields are unique. Each unique value has a claim: a small document, under a key made from the
+// value, that names its owner.
+//
+// The invariant is that a finished document holds the claim on each of its values. Only one document can be named
+// by a claim, so no two have the same value. A document takes a claim before it gets the value, and frees it after
+// it has lost it. A crash can therefore leave a claim too many but never one too few, and a claim counts only
+// while its owner has the value. `insert.ts` and `changes.ts` have the order of the steps, and `claims.ts` how a claim
+// changes hands.
 import { bridge, type Callback, type Trailing } from '../core/bridge';
 import { checkFunction, checkOptions, isBuffer, oneOf, outOfRange, wrongType } from '../core/input/checks';
 import { refuseGuard, writeOptions } from '../core/input/options';
@@ -57,7 +55,17 @@ export interface IndexWriteOptions extends IndexCallOptions {
   expiry?: Expiry | null | undefined;
 }
 
-/** Keeps fields of documents unique through insert, update and remove, whenever a process dies. */
+/**
+ * Keeps fields of documents unique through insert, update and remove, whenever a process dies. `expiry` is in
+ * seconds, and every other time is in milliseconds.
+ *
+ * @example
+ * const accounts = new UniqueIndex<{ email?: string }>({
+ *   store: driver,
+ *   name: 'account',
+ *   fields: { email: ({ email }) => email?.normalize('NFC').trim().toLowerCase() || undefined },
+ * });
+ */
 export class UniqueIndex<T = unknown> {
   static {
     seeThroughProxies(this);
@@ -83,7 +91,15 @@ export class UniqueIndex<T = unknown> {
     anchor(this);
   }
 
-  /** Creates a document. If its key or a value is taken, it fails with a `CollisionError` that lists the `fields`. */
+  /**
+   * Creates a document. `expiry` is in seconds.
+   *
+   * @example
+   * await users.insert('user::1', { email: 'a@example.com' });
+   *
+   * @throws `CollisionError` if the key or a value is taken. Its `fields` name the values.
+   * @throws `AmbiguousWriteError` if the write took effect once or not at all.
+   */
   insert(key: Key, value: T, options?: IndexWriteOptions): Promise<StoredResult<T>>;
   insert(key: Key, value: T, ...rest: Trailing<IndexWriteOptions, Callback<StoredResult<T>>>): void;
   insert(...args: unknown[]): unknown {
@@ -93,7 +109,17 @@ export class UniqueIndex<T = unknown> {
     });
   }
 
-  /** Stores what `change` makes of a document. It may run again. A missing document fails with code 13. */
+  /**
+   * Stores what `change` makes of a document. It may run again. The document keeps its expiry, unless `expiry` (in
+   * seconds) is given.
+   *
+   * @example
+   * await users.update('user::1', (user) => ({ ...user, email: 'b@example.com' }));
+   *
+   * @throws `CollisionError` if a new value is taken, or not found (code 13).
+   * @throws `ContentionError` after `atomicTimeout` milliseconds. Nothing was written.
+   * @throws `AmbiguousWriteError` if the write took effect once or not at all.
+   */
   update(
     key: Key,
     change: (value: T) => T | PromiseLike<T>,
@@ -112,14 +138,29 @@ export class UniqueIndex<T = unknown> {
     return bridge(args, run, { ownFunction: 1 });
   }
 
-  /** Removes a document and frees its values. A missing one gives `undefined`. */
+  /**
+   * Removes a document and frees its values. A missing one gives `undefined`.
+   *
+   * @example
+   * await users.remove('user::1');
+   *
+   * @throws `ContentionError` after `atomicTimeout` milliseconds. Nothing was written.
+   * @throws `AmbiguousWriteError` if the write took effect once or not at all.
+   */
   remove(key: Key, options?: IndexCallOptions): Promise<WriteResult | undefined>;
   remove(key: Key, ...rest: Trailing<IndexCallOptions, Callback<WriteResult | undefined>>): void;
   remove(...args: unknown[]): unknown {
     return bridge(args, (key, options) => this.#changes.remove(this.#call(options).claims, this.#key(key)));
   }
 
-  /** The document that has this value, or `undefined`. */
+  /**
+   * The document that has this value, or `undefined`. `timeout` is in milliseconds.
+   *
+   * @example
+   * const found = await users.findBy('email', 'a@example.com');
+   *
+   * @throws `TypeError` if the index has no such field.
+   */
   findBy(
     field: string,
     value: string | number,
@@ -134,7 +175,14 @@ export class UniqueIndex<T = unknown> {
     return bridge(args, (field, value, options) => this.#findBy(this.#call(options).claims, field, value));
   }
 
-  /** Takes the claims for documents that were written without the index. It can be run again. */
+  /**
+   * Indexes documents that were written without the index. It can be run again.
+   *
+   * @example
+   * const { duplicates, errors } = await users.adopt(['user::1', 'user::2']);
+   *
+   * @throws `StewardError` under a maxTTL, or when the cluster is gone. One key's failure is in `errors`.
+   */
   adopt(keys: Keys | AsyncIterable<Key>, options?: ManyOptions & IndexCallOptions): Promise<AdoptResult>;
   adopt(
     keys: Keys | AsyncIterable<Key>,

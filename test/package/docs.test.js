@@ -18,6 +18,8 @@ const GIVEN = `
 declare const collection: import('couchbase').Collection;
 declare const driver: import('couchbase-steward').Driver;
 declare const landlord: import('couchbase-steward').Landlord;
+declare const lease: import('couchbase-steward').Lease;
+declare const users: import('couchbase-steward').UniqueIndex<{ email: string }>;
 declare const server: import('couchbase-steward/testing').TestServer;`;
 
 function complaintsOf(sources) {
@@ -73,6 +75,32 @@ test('the code blocks and the type tests compile', () => {
   assert.ok(sources.size >= pages.length);
   sources.set(path.join(root, 'types.mts'), textOf('test/package/apps/types.mts'));
   assert.equal(complaintsOf(sources), '');
+});
+
+/** The comments that an editor shows for these declarations. */
+const hoversOf = (file) => textOf(`dist/${file}.d.ts`).match(/\/\*\*[^]*?\*\//g);
+
+test('the examples in the hover text compile, and none of it names a source file', () => {
+  const files = [
+    'driver/driver',
+    'driver/types',
+    'landlord/landlord',
+    'landlord/lease',
+    'unique/unique-index',
+    'testing/server',
+  ];
+  const hovers = files.flatMap(hoversOf).map((hover) => hover.replace(/^ *\* ?/gm, ''));
+  const examples = hovers.flatMap((hover) => /@example\n([^]*?)\n(?:\n@|\/$)/.exec(hover)?.[1] ?? []);
+  const given = `import { Driver, Landlord, Lease, UniqueIndex } from 'couchbase-steward';
+    import { startServer } from 'couchbase-steward/testing';`;
+  const sources = examples.map((code, at) => [path.join(root, `hover.${at}.mts`), `${given}\n${code}`]);
+  assert.equal(examples.length, hovers.filter((hover) => hover.includes('@example')).length);
+  assert.ok(examples.length >= 30, `${examples.length} examples`);
+  assert.equal(complaintsOf(new Map(sources)), '');
+  assert.deepEqual(
+    hovers.filter((hover) => /\w\.ts\b|`Operations`/.test(hover)),
+    [],
+  );
 });
 
 test('the README’s code runs, and prints what its comments say', async (t) => {
