@@ -83,6 +83,8 @@ function callMaker({ pick, chance, below }) {
       'increment',
       'decrement',
     ]);
+    // On a bare number, the data service answers these by writing something that is not JSON, and takes it for JSON.
+    if (path === '[-1]' && /^replace|crement/.test(method)) return mutation();
     if (method === 'remove') return [method, path, options];
     if (method.endsWith('crement')) return [method, path, pick([1, 5, 0, 1.5, 2 ** 62]), options];
     if (method.startsWith('array') && chance(0.15))
@@ -114,7 +116,7 @@ function callMaker({ pick, chance, below }) {
     ],
   ];
   return (isFirst) =>
-    (isFirst && chance(0.85) ? upsert : chance(0.5) ? mutateIn : chance(0.3) ? lookupIn : pick(others))();
+    (isFirst && chance(0.75) ? upsert : chance(0.5) ? mutateIn : chance(0.3) ? lookupIn : pick(others))();
 }
 
 /** Sends a call that `callMaker` made, with `options.cas` filled in. */

@@ -80,7 +80,13 @@ const OPERATIONS: Record<number, Operation> = {
     if (members[index + 1]) return { text: splice(text, from, text.indexOf(',', end) + 1) };
     return { text: splice(text, index > 0 ? text.lastIndexOf(',', from) : from, end) };
   },
-  [Opcode.pushFirst]: (task) => push(task, () => 0),
+  [Opcode.pushFirst](task) {
+    checkValue(task, 'list', task.steps.length + 1);
+    // The server looks for the first item, and reads no further.
+    const first = new Place(task.text, [...task.steps, 0]);
+    const { start } = first.span;
+    return first.exists ? { text: splice(task.text, start, start, `${task.value},`) } : push(task, () => 0);
+  },
   [Opcode.pushLast](task) {
     if (task.path) return push(task, (items) => items.length);
     // At the root, the server works back from the end of the text, and drops the space that it passes.
@@ -141,4 +147,4 @@ export function operate(text: string, spec: Spec): { text: string; result: strin
 }
 
 /** The empty document that a first operation implies: an array if it pushes onto the root. */
-export const impliedRoot = ({ path }: Spec): string => (path === '' || path.startsWith('[') ? '[]' : '{}');
+export const impliedRoot = ({ path }: Spec): string => (path === '' ? '[]' : '{}');
