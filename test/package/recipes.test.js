@@ -1,4 +1,5 @@
-// Runs the code of docs/recipes.md as it stands there.
+// Runs the code of the recipes, and the first example of a unique index, as it stands in the manual.
+const { EventEmitter, once } = require('node:events');
 const fs = require('node:fs');
 const path = require('node:path');
 const ts = require('typescript');
@@ -6,12 +7,14 @@ const Driver = require('couchbase-steward');
 const { assert, couchbase, gate, ownServer, root, test, times } = require('../helpers');
 const { ownProcess } = require('../helpers/connect');
 
-const page = fs.readFileSync(path.join(root, 'docs/recipes.md'), 'utf8');
+const pages = ['recipes', 'unique']
+  .map((name) => fs.readFileSync(path.join(root, `docs/${name}.md`), 'utf8'))
+  .join('');
 
 /** The exports of the code under this heading, on a server of its own. */
 async function recipe(t, heading, start = ownServer) {
   const db = await start(t, {}, { timeouts: { kvTimeout: 1000 } });
-  const [, code] = /```ts\n([^]*?)```/.exec(page.split(`## ${heading}`)[1]);
+  const [, code] = /```ts\n([^]*?)```/.exec(pages.split(`# ${heading}`)[1]);
   const compilerOptions = { target: ts.ScriptTarget.ES2022, module: ts.ModuleKind.CommonJS };
   const driver = Driver.create(db.collection);
   const given = {
@@ -67,15 +70,51 @@ test('the job runs on one instance at a time', async (t) => {
   assert.equal(await runAlone('mail', async () => {}), true);
 });
 
+test('a standby leads when the leader stops or loses its lock', async (t) => {
+  const [{ serve, driver }, terms] = [await recipe(t, 'A leader with a standby'), new EventEmitter()];
+  const stops = times(2, () => new AbortController());
+  const lead =
+    (n) =>
+    ({ signal }) => (terms.emit('start', n), once(signal, 'abort'));
+  const first = once(terms, 'start');
+  const served = stops.map(({ signal }, n) => serve('mail', lead(n), signal));
+  assert.deepEqual(await first, [0]);
+  stops[0].abort();
+  assert.deepEqual(await once(terms, 'start'), [1]);
+  await driver.remove('leader::mail');
+  assert.deepEqual(await once(terms, 'start'), [1]);
+  stops[1].abort();
+  await Promise.all(served);
+  await assert.rejects(
+    serve('mail', () => assert.fail('its own'), new AbortController().signal),
+    /its own/,
+  );
+});
+
+test('the example of an index admits no duplicate, and takes nothing else for one', async (t) => {
+  const { users } = await recipe(t, 'Unique fields');
+  await users.insert('a', { tenant: 'T', email: 'é@example.com', name: 'Zoé' });
+  await assert.rejects(
+    users.insert('b', { tenant: 'T', email: ' E\u0301@example.com', name: 'zoe\u0301 ' }),
+    { fields: ['email', 'name'] },
+  );
+  await users.insert('c', { tenant: 't', email: '', name: 'Zoé' });
+  for (const key of ['d', 'e']) await users.insert(key, { tenant: 'T', email: ' ', name: '' });
+});
+
 test('the import reports its progress and its failures', async (t) => {
   const { importAll, server } = await recipe(t, 'A large import');
   async function* rows() {
-    for (let n = 0; n < 5100; n++) yield [`row::${n}`, n];
+    for (let n = 0; n < 5100; n++)
+      yield { 9: ['', n], 4999: ['no value', undefined], 5001: ['bigint', 1n] }[n] ?? [`row::${n}`, n];
   }
   server.fault({ key: 'row::7', reply: 'busy' });
   let progress;
   const failures = await importAll(rows(), (done) => (progress = done));
-  assert.deepEqual([[...failures.keys()], progress, server.stats.requests.upsert], [['row::7'], 5100, 5100]);
+  assert.deepEqual(
+    [[...failures.keys()], progress, server.stats.requests.upsert],
+    [['row::7', '', 'no value', 'bigint'], 5100, 5097],
+  );
 });
 
 /** Writes the documents, and waits until a scan can see them. */
