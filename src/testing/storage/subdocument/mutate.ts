@@ -42,8 +42,10 @@ class Edit {
     staysDeleted: boolean,
     private readonly before: Mutation['before'],
   ) {
-    const firstOnBody = specs.find(({ xattr }) => !xattr);
-    const empty = firstOnBody ? impliedRoot(firstOnBody) : staysDeleted || current ? '' : '{}';
+    const [first] = specs as [Spec];
+    const isBodiless = (staysDeleted || current) && specs.every(({ xattr }) => xattr);
+    // Attributes come first, and a document that they create is an object.
+    const empty = isBodiless ? '' : first.xattr ? '{}' : impliedRoot(first);
     this.body = current && !current.deleted ? textOf(current.value) : empty;
     this.xattrs = current?.xattrs ?? NO_ATTRIBUTES;
     this.#specs = specs;

@@ -147,4 +147,4 @@ export function operate(text: string, spec: Spec): { text: string; result: strin
 }
 
 /** The empty document that a first operation implies: an array if it pushes onto the root. */
-export const impliedRoot = ({ path }: Spec): string => (path === '' ? '[]' : '{}');
+export const impliedRoot = ({ path }: Spec): string => (path === '' || path.startsWith('[') ? '[]' : '{}');
