@@ -18,6 +18,9 @@ type Operation = (task: Task) => { text?: string; result?: string };
 
 const placeOf = ({ text, steps }: Task): Place => new Place(text, steps);
 
+/** Where the server starts with a prepend or an addUnique, so what it meets on the way there is reported first. */
+const firstItemOf = ({ text, steps }: Task): Place => new Place(text, [...steps, 0]);
+
 const isContainer = (json: string): boolean => /^\s*[[{]/.test(json);
 
 /** Refuses a value that is not JSON or is too deep for its place. A list has commas between its values. */
@@ -82,8 +85,7 @@ const OPERATIONS: Record<number, Operation> = {
   },
   [Opcode.pushFirst](task) {
     checkValue(task, 'list', task.steps.length + 1);
-    // The server looks for the first item, and reads no further.
-    const first = new Place(task.text, [...task.steps, 0]);
+    const first = firstItemOf(task);
     const { start } = first.span;
     return first.exists ? { text: splice(task.text, start, start, `${task.value},`) } : push(task, () => 0);
   },
@@ -112,6 +114,7 @@ const OPERATIONS: Record<number, Operation> = {
   [Opcode.addUnique](task) {
     checkValue({ ...task, value: '0' }, 'value', task.steps.length + 1);
     if (isContainer(task.value) || !isJson(task.value)) refuse(Status.valueInvalid);
+    firstItemOf(task);
     return push(task, (items, place) => {
       for (const text of items.map((item) => place.textOf(item))) {
         if (isContainer(text)) refuse(Status.pathMismatch);
