@@ -60,7 +60,7 @@ export class Sdk2Bucket extends EventEmitter {
   declare viewTimeout: number;
   /** Milliseconds for each request of `manager()`. */
   declare managementTimeout: number;
-  /** Milliseconds for a write that asks for durability. */
+  /** Milliseconds for a write that asks for durability. SDK 4 polls for 5,000 at most. */
   declare durabilityTimeout: number;
   /** This and those below tell what SDK 4 uses. Setting one does nothing, and warns once. */
   declare connectionTimeout: number;

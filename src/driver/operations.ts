@@ -1,4 +1,5 @@
 import {
+  AmbiguousTimeoutError,
   LookupInSpec,
   type Collection,
   type GetResult,
@@ -7,7 +8,7 @@ import {
 } from 'couchbase';
 import { checkKey, checkMilliseconds, checkOptions, FIRST_TIMESTAMP, isBuffer } from '../core/input/checks';
 import { activityOn, type Activity } from '../core/activity';
-import { isMiss, isTemporary, isUnretrievable } from '../core/errors/classify';
+import { isMiss, isPolled, isTemporary, isUnretrievable } from '../core/errors/classify';
 import { checkSize, encode, Encoded, VERBATIM } from '../core/documents/encoding';
 import { callHook, type RetryHook } from '../core/hooks';
 import {
@@ -31,6 +32,7 @@ import {
 } from '../core/sdk-internals';
 import { send, type Repeat, type Resend } from '../core/send';
 import { unlessAborted } from '../core/signals';
+import { within } from '../core/waiting';
 import { translatePersistTo } from './persistence';
 import { type Run } from './requests';
 import { countByRewrite, touchByRewrite } from './rewrites';
@@ -240,7 +242,12 @@ export class Operations {
       const own = { ...options };
       own.transcoder ??= this.transcoder;
       if (own.expiry) own.expiry = this.#sdkExpiry(own.expiry);
-      return run(own, own.parentSpan ? this.collection : this.#shared.unobserved);
+      const sent = run(own, own.parentSpan ? this.collection : this.#shared.unobserved);
+      // The SDK polls for five seconds, whatever the request's timeout.
+      const limit = isPolled(own) && this.timeouts.durability && (own.timeout || this.timeouts.durability);
+      return limit
+        ? within(limit, sent).then((raw) => raw ?? Promise.reject(new AmbiguousTimeoutError()))
+        : sent;
     };
     const [{ policy, onRetry }, { signal }] = [this.#variant, options];
     // Those who bring their own policy act on the outcome, and need more proof than a second read gives.

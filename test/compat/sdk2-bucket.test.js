@@ -130,7 +130,8 @@ test('SDK 2’s other timeouts are honoured, also by the drivers that are made f
   for (const name of names) bucket[name] = 200;
   assert.throws(() => (bucket.viewTimeout = 'soon'), TypeError);
   server.onHttp(() => new Promise(() => {}));
-  server.hold('replication');
+  // By then, a write that is still being polled for would succeed.
+  setTimeout(server.hold('replication'), 3000).unref();
   const calls = [bucket, driver].flatMap((target, n) => [
     target.query('SELECT 1'),
     target.query(Driver.N1qlQuery.fromString('SELECT 1')),
