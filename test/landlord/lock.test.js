@@ -150,7 +150,9 @@ test('a store without versions gives no fence', async () => {
   assert.equal(held.size, 0);
 });
 
-test('work that blocks the thread in slices keeps a lock that was renewed', async () => {
+serverTest('work that blocks the thread in slices keeps a lock that was renewed', async () => {
+  // Each reply then comes in the middle of a slice.
+  db.server.fault({ op: 'replace', delay: 100, times: Infinity });
   // In a process of its own, since it would block the server too.
   const { connectionString, username, password, bucketName } = db.target;
   const TARGET = JSON.stringify({ connectionString, username, password, bucketName });

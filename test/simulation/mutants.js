@@ -114,16 +114,19 @@ if (process.env.MUTANT) {
     if (!`${name} ${file}`.includes(process.argv[2] ?? '')) continue;
     const options = {
       cwd: path.join(__dirname, '../..'),
-      env: { SEED: '1', RUNS: '15', ...process.env, MUTANT: name },
+      // By the environment, so that it reaches the processes that a test starts.
+      env: {
+        SEED: '1',
+        RUNS: '15',
+        ...process.env,
+        MUTANT: name,
+        NODE_OPTIONS: `--require ${JSON.stringify(__filename)}`,
+      },
       encoding: 'utf8',
       // Without its check, a test may wait for ever after another has failed.
       timeout: args[0].endsWith('.test.js') ? 90_000 : undefined,
     };
-    const { status, stdout, stderr } = spawnSync(
-      process.execPath,
-      ['--require', __filename, '--test-reporter=tap', ...args],
-      options,
-    );
+    const { status, stdout, stderr } = spawnSync(process.execPath, ['--test-reporter=tap', ...args], options);
     const caught =
       status !== 0 && sign.test(stdout + stderr) && !(stdout + stderr).includes('no longer contains');
     console.log(
