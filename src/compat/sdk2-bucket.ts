@@ -2,7 +2,7 @@ import type { Bucket, Collection } from 'couchbase';
 import { EventEmitter } from 'node:events';
 import { bridge, type Callback, type Trailing } from '../core/bridge';
 import { lockTimeOf, requestOptions } from '../core/input/options';
-import { anchor, seeThroughProxies, unproxied } from '../core/proxies';
+import { anchor, seeThroughProxies } from '../core/proxies';
 import { bucketOf, kvTimeoutOf } from '../core/sdk-internals';
 import { nextTurn } from '../core/waiting';
 import { Driver } from '../driver/driver';
@@ -41,7 +41,7 @@ export class Sdk2Bucket extends EventEmitter {
           return property.get(this.#operations);
         },
         set(this: Sdk2Bucket, value: unknown) {
-          property.set(unproxied(this).#operations, value);
+          property.set(this.#operations, value);
         },
         configurable: true,
       });
@@ -86,7 +86,7 @@ export class Sdk2Bucket extends EventEmitter {
   }
 
   set operationTimeout(timeout: number) {
-    unproxied(this).#operations.defaults.timeout = requestOptions({ timeout }).timeout;
+    this.#operations.defaults.timeout = requestOptions({ timeout }).timeout;
   }
 
   /** Reads a document. */

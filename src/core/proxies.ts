@@ -11,17 +11,23 @@ export function anchor(instance: object): void {
   Object.defineProperty(instance, SELF, { value: () => instance, configurable: true, writable: true });
 }
 
-/** Makes each method and getter of a class run on the object behind the proxy that it was called on. */
+type Member = (this: unknown, ...args: unknown[]) => unknown;
+
+function forwarding(original: Member): Member {
+  const forward: Member = function (...args) {
+    return original.apply(unproxied(this), args);
+  };
+  return Object.defineProperty(forward, 'name', { value: original.name });
+}
+
+/** Makes each method, getter and setter of a class run on the object behind the proxy that it was called on. */
 export function seeThroughProxies({ prototype }: { prototype: object }): void {
   for (const name of Reflect.ownKeys(prototype)) {
-    const descriptor = Object.getOwnPropertyDescriptor(prototype, name) as Record<string, unknown>;
-    const kind = descriptor.get ? 'get' : 'value';
-    const original = descriptor[kind] as (this: unknown, ...args: unknown[]) => unknown;
     if (name === 'constructor') continue;
-    const forward = function (this: unknown, ...args: unknown[]): unknown {
-      return original.apply(unproxied(this), args);
-    };
-    Object.defineProperty(forward, 'name', { value: original.name });
-    Object.defineProperty(prototype, name, { [kind]: forward });
+    const descriptor = Object.getOwnPropertyDescriptor(prototype, name) as Record<string, Member | undefined>;
+    for (const kind of ['value', 'get', 'set']) {
+      const original = descriptor[kind];
+      if (original) Object.defineProperty(prototype, name, { [kind]: forwarding(original) });
+    }
   }
 }

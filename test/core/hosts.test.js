@@ -121,5 +121,8 @@ for (const [kind, proxied] of Object.entries({ plain: (target) => new Proxy(targ
     assert.equal(lease.isConfirmed, true);
     await proxied(new Driver.CouchbaseStore({ bucket: behind })).remove([leased]);
     assert.equal(await db.read(leased), undefined);
+    const bucket = Driver.sdk2Bucket(db.collection);
+    Object.assign(proxied(bucket), { operationTimeout: 700, viewTimeout: 800 });
+    assert.deepEqual([bucket.operationTimeout, proxied(bucket).viewTimeout], [700, 800]);
   });
 }
