@@ -1,7 +1,9 @@
 /** Abort signals of any make. Those of jsdom and of polyfills may lack `throwIfAborted`, and even `reason`. */
 
+type Listener = (reason: unknown) => void;
+
 const NOTHING = (): void => {};
-const listenersBySignal = new WeakMap<AbortSignal, { all: Set<() => void>; notify: () => void }>();
+const listenersBySignal = new WeakMap<AbortSignal, { all: Set<Listener>; notify: () => void }>();
 const standInReasons = new WeakMap<AbortSignal, Error>();
 
 /** What a call rejects with once this signal has aborted. Always the same. */
@@ -22,13 +24,16 @@ export const isAbort = (error: unknown, signal: AbortSignal | undefined): boolea
   signal?.aborted === true && error === reasonOf(signal);
 
 /**
- * Calls `listener` on abort, and gives a function that stops listening.
+ * Calls `listener` with the reason on abort, and gives a function that stops listening.
  * All share one listener on the signal, or Node would warn of a leak past ten concurrent calls.
  */
-export function onAbort(signal: AbortSignal | undefined, listener: () => void): () => void {
+export function onAbort(signal: AbortSignal | undefined, listener: Listener): () => void {
   if (!signal) return NOTHING;
-  const all = listenersBySignal.get(signal)?.all ?? new Set();
-  const shared = listenersBySignal.get(signal) ?? { all, notify: () => all.forEach((each) => each()) };
+  const all = listenersBySignal.get(signal)?.all ?? new Set<Listener>();
+  const shared = listenersBySignal.get(signal) ?? {
+    all,
+    notify: () => all.forEach((each) => each(reasonOf(signal))),
+  };
   listenersBySignal.set(signal, shared);
   if (all.size === 0) signal.addEventListener('abort', shared.notify);
   all.add(listener);
@@ -41,9 +46,9 @@ export function onAbort(signal: AbortSignal | undefined, listener: () => void): 
 export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
   if (!signal) return work;
   return new Promise((resolve, reject) => {
-    const stopListening = onAbort(signal, () => {
+    const stopListening = onAbort(signal, (reason) => {
       stopListening();
-      reject(reasonOf(signal));
+      reject(reason);
     });
     void work.then(resolve, reject).then(stopListening);
     throwIfAborted(signal);

@@ -1,4 +1,4 @@
-import { onAbort, reasonOf, throwIfAborted } from '../core/signals';
+import { onAbort, throwIfAborted } from '../core/signals';
 import { countdown, nextTurn, now, pause } from '../core/waiting';
 import { ExpiredError, LeaseError, warnOfOrphans } from './errors';
 import type { Lease } from './lease';
@@ -65,7 +65,7 @@ export async function supervise<T, Result>(
   // Kept here too, since the sandbox's own AbortController may forget it.
   let stopped: { reason: unknown } | undefined;
   const stop = (reason: unknown): void => lost.abort((stopped ??= { reason }).reason);
-  const stopListening = onAbort(signal, () => stop(reasonOf(signal as AbortSignal)));
+  const stopListening = onAbort(signal, stop);
   const losses = new Set<unknown>();
   const onLoss = (error: unknown): void => {
     losses.add(error);

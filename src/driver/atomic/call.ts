@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import type { Encoded } from '../../core/documents/encoding';
 import { asUnapplied } from '../../core/errors/classify';
 import { ContentionError } from '../../core/errors/classes';
-import { isAbort, onAbort, reasonOf } from '../../core/signals';
+import { isAbort, onAbort } from '../../core/signals';
 import { nextTurn, now } from '../../core/waiting';
 import type { Deadlines, Timed } from './deadlines';
 import type { Plan } from './plan';
@@ -56,7 +56,7 @@ export class Call implements Timed {
       this.#resolve = resolve;
       this.#reject = reject;
     });
-    this.#stopListening = onAbort(plan.signal, () => this.#interrupt(reasonOf(plan.signal as AbortSignal)));
+    this.#stopListening = onAbort(plan.signal, (reason) => this.#interrupt(reason));
     if (plan.atomicRetryTimes === undefined) this.#startClock();
   }
 
