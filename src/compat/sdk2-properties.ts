@@ -1,7 +1,7 @@
 /** The settings that an SDK 2 bucket had as properties, beside `operationTimeout`. */
 import * as sdk from 'couchbase';
 import { requestOptions } from '../core/input/options';
-import { warn } from '../core/log';
+import { warnOnce } from '../core/log';
 import { timeoutOf } from '../core/sdk-internals';
 import type { Operations, Timeouts } from '../driver/operations';
 
@@ -13,17 +13,13 @@ const timeout = (kind: keyof Timeouts, own: string, usual: number): Property => 
   set: ({ timeouts }, value) => void (timeouts[kind] = requestOptions({ timeout: value }).timeout),
 });
 
-const warned = new Set<string>();
-
 const idle = (name: string, get: Property['get']): Property => ({
   get,
   set() {
-    if (!warned.has(name))
-      warn(
-        'STEWARD_UNKNOWN_OPTION',
-        `setting ${name} does nothing on SDK 4, which is configured by connect()`,
-      );
-    warned.add(name);
+    warnOnce(
+      'STEWARD_UNKNOWN_OPTION',
+      `setting ${name} does nothing on SDK 4, which is configured by connect()`,
+    );
   },
 });
 

@@ -8,3 +8,12 @@ export const log: { (format: string, ...values: unknown[]): void; enabled: boole
 export function warn(code: string, message: string, details?: object): void {
   process.emitWarning(Object.assign(new Error(message), { name: 'CouchbaseStewardWarning', code }, details));
 }
+
+const warned = new Set<string>();
+
+/** Gives each message once for each process. */
+export function warnOnce(code: string, message: string): void {
+  if (warned.has(message)) return;
+  warned.add(message);
+  warn(code, message);
+}

@@ -1,8 +1,7 @@
 /** Unknown options are harmless, since ODMs pass their whole configuration. Those that look like a slip get a warning. */
 import type { Options } from './checks';
-import { warn } from '../log';
+import { warnOnce } from '../log';
 
-const warned = new Set<string>();
 const fold = (name: string): string => name.toLowerCase().replaceAll('_', '');
 
 /**
@@ -16,10 +15,9 @@ export function slipsOf(known: Record<string, string[]>): (options: Options) => 
   return (options) => {
     for (const name in options) {
       const right = Object.hasOwn(known, name) || options[name] == null ? undefined : meant.get(fold(name));
-      if (!right || options[right] != null || warned.has(`${name} ${right}`)) continue;
-      warned.add(`${name} ${right}`);
+      if (!right || options[right] != null) continue;
       const unit = right === 'expiry' ? ', in seconds' : right === 'ttl' ? ', in milliseconds' : '';
-      warn(
+      warnOnce(
         'STEWARD_UNKNOWN_OPTION',
         `the option ${JSON.stringify(name)} is ignored here; use "${right}"${unit}`,
       );
