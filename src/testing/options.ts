@@ -3,7 +3,7 @@ import { Clock } from './clock';
 import type { Cluster } from './cluster';
 import { Bucket } from './storage/bucket';
 import { Nodes } from './storage/nodes';
-import { Level } from './storage/vbucket';
+import { LEVEL_NAMES } from './storage/vbucket';
 import { Faults } from './wire/faults';
 import { Traffic } from './wire/traffic';
 
@@ -54,12 +54,9 @@ function whole(name: string, value: number, least: number): number {
 }
 
 function levelOf(name: string): number {
-  const levels = new Map(Object.entries({ none: 0, ...Level }));
-  const level = levels.get(name);
-  if (level !== undefined) return level;
-  throw new TypeError(
-    `minimumDurability must be one of ${[...levels.keys()].join(', ')}; got ${inspect(name)}`,
-  );
+  const level = LEVEL_NAMES.indexOf(name);
+  if (level >= 0) return level;
+  throw new TypeError(`minimumDurability must be one of ${LEVEL_NAMES.join(', ')}; got ${inspect(name)}`);
 }
 
 export function createCluster(options: ServerOptions): Cluster {

@@ -2,11 +2,10 @@
 import type { Cluster } from '../cluster';
 import { isBucketName } from '../options';
 import { Bucket, type BucketSettings } from '../storage/bucket';
-import { Level } from '../storage/vbucket';
+import { Level, LEVEL_NAMES } from '../storage/vbucket';
 import { refusal, type HttpReply, type HttpRequest } from './messages';
 
 const MEGABYTE = 1024 * 1024;
-const LEVELS = ['none', ...Object.keys(Level)];
 
 const isTrue = (text: string): boolean => text === '1' || text === 'true';
 
@@ -32,7 +31,7 @@ function applied(settings: BucketSettings, body: HttpRequest['body']): BucketSet
   if (form.ramQuotaMB) listed.quota = { rawRAM: Number(form.ramQuotaMB) * MEGABYTE };
   const maxTtl = Number(form.maxTTL ?? settings.maxTtl);
   const minimumLevel = form.durabilityMinLevel
-    ? LEVELS.indexOf(form.durabilityMinLevel)
+    ? LEVEL_NAMES.indexOf(form.durabilityMinLevel)
     : settings.minimumLevel;
 
   if (!(Number(form.ramQuotaMB ?? 100) >= 100)) return 'RAM quota cannot be less than 100 MiB';
@@ -95,7 +94,7 @@ export function bucketPage({ settings, topology }: Bucket, nodes: object[]): obj
     compressionMode: 'off',
     evictionPolicy: isEphemeral ? 'noEviction' : 'valueOnly',
     conflictResolutionType: 'seqno',
-    durabilityMinLevel: LEVELS[settings.minimumLevel],
+    durabilityMinLevel: LEVEL_NAMES[settings.minimumLevel],
     controllers: settings.canFlush
       ? { flush: `/pools/default/buckets/${encodeURIComponent(name)}/controller/doFlush` }
       : {},

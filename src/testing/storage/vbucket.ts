@@ -40,6 +40,8 @@ export interface PendingWrite {
 }
 
 export const Level = { majority: 1, majorityAndPersistActive: 2, persistToMajority: 3 } as const;
+/** Each name stands at its level's number. */
+export const LEVEL_NAMES = ['none', ...Object.keys(Level)];
 
 const FIRST_UUID = 0xc0ffeen;
 
