@@ -1,4 +1,5 @@
 const { spawn } = require('node:child_process');
+const { randomUUID } = require('node:crypto');
 const { once } = require('node:events');
 const path = require('node:path');
 const couchbase = require(process.env.APP_SDK ?? 'couchbase');
@@ -73,6 +74,14 @@ async function keysByNode({ server, collection }, count, prefix = 'key') {
   return byNode;
 }
 
+/** Writes an attribute, as an importer does. That moves the document's CAS and leaves its body alone. */
+const stamp = (collection, key, options = { preserveExpiry: true }) =>
+  collection.mutateIn(
+    key,
+    [couchbase.MutateInSpec.upsert('imported', randomUUID(), { xattr: true })],
+    options,
+  );
+
 module.exports = {
   clusterModule,
   connect,
@@ -83,5 +92,6 @@ module.exports = {
   ownProcess,
   ownServer,
   serverCommand,
+  stamp,
   startCluster,
 };

@@ -5,7 +5,7 @@ const path = require('node:path');
 const { after, afterEach, before, beforeEach, test } = require('node:test');
 const { setTimeout: sleep } = require('node:timers/promises');
 const { startServer } = require('couchbase-steward/testing');
-const { connect, couchbase, external, keysByNode, ownCluster, ownServer } = require('./connect');
+const { connect, couchbase, external, keysByNode, ownCluster, ownServer, stamp } = require('./connect');
 const { canProxy, startProxy } = require('./proxy');
 
 const root = path.join(__dirname, '../..');
@@ -132,6 +132,7 @@ module.exports = {
   serverTest,
   SHORT,
   sleep,
+  stamp,
   test,
   times,
   useCluster,

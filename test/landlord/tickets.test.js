@@ -3,12 +3,12 @@ const {
   assert,
   bothStyles,
   clockTest,
-  couchbase,
   failure,
   gate,
   serverTest,
   SHORT,
   sleep,
+  stamp,
   test,
   times,
   useCluster,
@@ -16,10 +16,6 @@ const {
 
 const db = useCluster();
 const landlord = (options) => new Driver.Landlord({ store: db.collection, ttl: 60_000, ...options });
-const stamp = (key) =>
-  db.collection.mutateIn(key, [couchbase.MutateInSpec.upsert('imported', 1, { xattr: true })], {
-    preserveExpiry: true,
-  });
 
 async function detached(options) {
   const keys = db.keys(3);
@@ -210,10 +206,10 @@ for (const uniqueValues of [false, true]) {
 
 test('a moved CAS makes a ticket stale, but not under uniqueValues', async () => {
   const [plain, unique] = [await detached(), await detached({ uniqueValues: true })];
-  await Promise.all([plain.keys[1], ...unique.keys].map(stamp));
+  await Promise.all([plain.keys[1], ...unique.keys].map((key) => stamp(db.collection, key)));
   await assert.rejects(plain.resume(), { keys: [plain.keys[1]] });
   const held = await unique.resume();
-  await Promise.all(unique.keys.map(stamp));
+  await Promise.all(unique.keys.map((key) => stamp(db.collection, key)));
   await held.confirm();
   assert.deepEqual(await states(unique.keys), all('kept'));
   await assert.rejects(unique.resume(), { name: 'ExpiredError', keys: unique.keys });

@@ -1,7 +1,7 @@
 // Each ticket is resumed by several requests at once, under faults and clock jumps, while a later owner wants its keys.
 const { setTimeout: sleep } = require('node:timers/promises');
 const Driver = require('couchbase-steward');
-const { couchbase } = require('../helpers/connect');
+const { stamp } = require('../helpers/connect');
 const { conclude, FAULTS, seeded, tally, TIMEOUT, Weather, withWorld } = require('./world');
 
 const REQUESTS = 3;
@@ -62,8 +62,7 @@ class Simulation {
     const [{ collection }, { pick, below, chance }] = [this.rival, this.random];
     await sleep(below(15));
     if (chance(0.01)) this.server.advance(4000);
-    const spec = couchbase.MutateInSpec.upsert('imported', 1, { xattr: true });
-    if (chance(0.2)) await collection.mutateIn(pick(keys), [spec], { preserveExpiry: true }).catch(() => {});
+    if (chance(0.2)) await stamp(collection, pick(keys)).catch(() => {});
     for (const key of keys)
       await collection
         .insert(key, uniqueValues ? 'theirs' : 'seat', { expiry: pick([0, 5]) })

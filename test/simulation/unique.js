@@ -2,7 +2,7 @@
 // importer writes their attributes. Every write must leave each document its claims.
 const { setTimeout: sleep } = require('node:timers/promises');
 const Driver = require('couchbase-steward');
-const { couchbase, keysByNode } = require('../helpers/connect');
+const { keysByNode, stamp } = require('../helpers/connect');
 const { conclude, FAULTS, seeded, tally, TIMEOUT, Weather, withWorld } = require('./world');
 
 const CLIENTS = 8;
@@ -92,8 +92,7 @@ class Simulation {
   }
 
   stamp(key) {
-    const spec = couchbase.MutateInSpec.upsert('imported', this.calls.length, { xattr: true });
-    return this.importer.mutateIn(key, [spec], { preserveExpiry: true }).catch(() => {});
+    return stamp(this.importer, key).catch(() => {});
   }
 
   /** The collection as one process sees it: after so many requests it dies, and hears and sends no more. */

@@ -5,13 +5,13 @@ const {
   assert,
   bothStyles,
   clockTest,
-  couchbase,
   failure,
   gate,
   ownCluster,
   serverTest,
   SHORT,
   sleep,
+  stamp,
   test,
   times,
   useCluster,
@@ -21,12 +21,6 @@ const db = useCluster();
 const fields = { email: (user) => user.email, name: (user) => user.name };
 const index = (options) =>
   new Driver.UniqueIndex({ store: db.collection, name: randomUUID(), fields, ...options });
-const stamp = (key, options = { preserveExpiry: true }) =>
-  db.collection.mutateIn(
-    key,
-    [couchbase.MutateInSpec.upsert('imported', randomUUID(), { xattr: true })],
-    options,
-  );
 
 /** Holds the next matching request up, runs the action meanwhile, and gives the call's outcome. */
 async function during(match, call, action) {
@@ -48,7 +42,7 @@ for (const [moment, match] of Object.entries({
       const { cas } = await during(
         match(a),
         () => users.insert(a, { email: 'x' }),
-        () => stamp(a),
+        () => stamp(db.collection, a),
       );
       assert.deepEqual(
         [String(cas), await db.expiryOf(a), (await users.findBy('email', 'x')).key],
@@ -57,7 +51,7 @@ for (const [moment, match] of Object.entries({
       const error = await during(
         { op: 'insert', key: /^unique::/ },
         () => users.insert(b, { email: 'x' }),
-        () => stamp(b),
+        () => stamp(db.collection, b),
       );
       assert.deepEqual([error.fields, error.orphans, await db.read(b)], [['email'], [], undefined]);
     },
@@ -69,7 +63,7 @@ serverTest('limit: an attribute write that clears the expiry finishes the docume
   const error = await during(
     { op: 'replace', key },
     () => users.insert(key, { email: 'x' }),
-    () => stamp(key, {}),
+    () => stamp(db.collection, key, {}),
   );
   assert.deepEqual([error.keys, (await users.findBy('email', 'x')).key], [[key], key]);
 });
