@@ -67,6 +67,8 @@ module.exports = async function soak(seed, total, durabilityLevel = process.env.
     const release = await server.hold('replication');
     allowed = total;
     await sleep(100 + random.below(200));
+    // In so short a time a workload writes only a few keys, and all of them may be on the nodes that survive.
+    while (durabilityLevel === 'none' && progress() < 0.9) await sleep(5);
     await server.failover(live.splice(random.below(NODES), 1)[0]);
     await release();
     tally(counts, 'failovers');

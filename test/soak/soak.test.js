@@ -14,6 +14,6 @@ test(
   'without durability, it catches the updates that a failover loses',
   { skip: external && !process.env.CLUSTER_MODULE && 'needs a failover' },
   async () => {
-    await assert.rejects(soak(1, 3000, 'none'), /atomic: the update of call \d+ was lost/);
+    await assert.rejects(soak(1, 6000, 'none'), /atomic: the update of call \d+ was lost/);
   },
 );
