@@ -6,6 +6,7 @@ import {
   checkLockTime,
   checkOptions,
   optional,
+  wrongType,
   type Options,
 } from '../core/input/checks';
 import { refuseIdempotencyKey } from '../core/input/options';
@@ -27,13 +28,14 @@ const warnOfSlips = slipsOf({
   atomicRetryTimes: ['retries', 'retryTimes', 'maxRetries'],
   atomicRetryInterval: ['retryInterval'],
   atomicTimeout: [],
+  waitForTransactions: ['waitForTransaction'],
   retryTemporaryErrors: ['retryTemporaryError'],
   saveOptions: ['writeOptions'],
 });
 
 export function atomicSettings(options: Options, base: Settings): Settings {
   warnOfSlips(options);
-  return {
+  const settings = {
     atomicLock: optional('atomicLock', options.atomicLock, checkBoolean) ?? base.atomicLock,
     lockTime: checkLockTime(options.lockTime ?? base.lockTime),
     atomicRetryTimes:
@@ -42,7 +44,12 @@ export function atomicSettings(options: Options, base: Settings): Settings {
       optional('atomicRetryInterval', options.atomicRetryInterval, checkInterval) ?? base.atomicRetryInterval,
     atomicTimeout: optional('atomicTimeout', options.atomicTimeout, checkDuration) ?? base.atomicTimeout,
     preserveExpiry: optional('preserveExpiry', options.preserveExpiry, checkBoolean) ?? base.preserveExpiry,
+    waitForTransactions:
+      optional('waitForTransactions', options.waitForTransactions, checkBoolean) ?? base.waitForTransactions,
   };
+  if (settings.atomicLock && settings.waitForTransactions)
+    throw wrongType('atomicLock', 'false with waitForTransactions, since a lock hides a transaction', true);
+  return settings;
 }
 
 const DEFAULTS: DriverConfig = {

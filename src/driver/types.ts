@@ -41,6 +41,11 @@ export interface AtomicSettings {
   atomicTimeout?: number | undefined;
   /** Keep the document's expiry. Needs Couchbase Server 7. Default: `false`, so that `atomic` clears it. */
   preserveExpiry?: boolean | undefined;
+  /**
+   * Wait while an SDK transaction has staged a change to the document, because its commit would overwrite this one.
+   * It cannot be combined with `atomicLock`. Default: `true` for an update with an `idempotencyKey`, else `false`.
+   */
+  waitForTransactions?: boolean | undefined;
 }
 
 export interface DriverOptions extends AtomicSettings, Omit<DurabilityOptions, 'parentSpan' | 'signal'> {
@@ -63,7 +68,7 @@ export type DriverConfig = DriverOptions & {
   [
     Name in Exclude<
       keyof DriverOptions,
-      keyof DurabilityOptions | 'atomicRetryTimes' | 'atomicRetryInterval' | 'onRetry'
+      keyof DurabilityOptions | 'atomicRetryTimes' | 'atomicRetryInterval' | 'onRetry' | 'waitForTransactions'
     >
   ]: NonNullable<DriverOptions[Name]>;
 };

@@ -1,5 +1,5 @@
-/** Reads a document as `get` does, together with one of its attributes. */
-import { LookupInSpec, type Transcoder } from 'couchbase';
+/** Reads a document as `get` does, together with what its extended attributes say. */
+import { LookupInSpec, type LookupInResult, type Transcoder } from 'couchbase';
 import { Encoded, VERBATIM } from '../core/documents/encoding';
 import { isMissingPath } from '../core/errors/classify';
 import { mismatch, withCode } from '../core/errors/legacy-codes';
@@ -8,40 +8,67 @@ import { digitsOf, undecoded, type Cas } from '../core/sdk-internals';
 import { afterMismatch, type Requests } from './requests';
 import type { ReadResult } from './types';
 
-const FLAGS_AND_BODY = [LookupInSpec.get('$document.flags', { xattr: true }), LookupInSpec.get('')];
+const FLAGS = LookupInSpec.get('$document.flags', { xattr: true });
+const BODY = LookupInSpec.get('');
+/** Before Server 7.6 a lookup may name only one real attribute, so `txn` is found in this list of their names. */
+const ATTRIBUTE_NAMES = LookupInSpec.get('$XTOC', { xattr: true });
+/** Where an SDK transaction stages its change until it commits or rolls back. */
+const TRANSACTION_ATTRIBUTE = 'txn';
+
+/** The path of a document's expiry, in Unix seconds. */
+export const EXPIRY_TIME = '$document.exptime';
+
+export interface Wanted {
+  /** The path of one attribute. */
+  attribute?: string;
+  /** Whether to find out if a transaction holds the document. */
+  transaction?: boolean;
+}
 
 export interface WithAttribute {
   value: Encoded;
   cas: Cas;
   /** Parsed; `undefined` if the document has none. */
   attribute: unknown;
+  /** Whether a transaction has staged a change. Always `false` if that was not asked for. */
+  isInTransaction: boolean;
+}
+
+function parseAttribute(entry: LookupInResult['content'][number] | undefined): unknown {
+  if (!entry || isMissingPath(entry.error)) return undefined;
+  if (entry.error) throw withCode(entry.error, 'get');
+  return Buffer.isBuffer(entry.value) ? JSON.parse(entry.value.toString()) : entry.value;
 }
 
 export function getWithAttribute(
   operations: Requests,
   key: string,
-  path: string,
+  wanted: Wanted,
   given: CheckedRead,
 ): Promise<WithAttribute> {
-  const [options, specs] = [forReading(given), [LookupInSpec.get(path, { xattr: true }), ...FLAGS_AND_BODY]];
+  const options = forReading(given);
+  const specs = [FLAGS];
+  const attributeAt = wanted.attribute
+    ? specs.push(LookupInSpec.get(wanted.attribute, { xattr: true })) - 1
+    : -1;
+  const namesAt = wanted.transaction ? specs.push(ATTRIBUTE_NAMES) - 1 : -1;
+  specs.push(BODY);
+
   const attempt = async (): Promise<WithAttribute> => {
     const { cas, content } = await operations.send('get', key, 'read', options, (own, collection) =>
       undecoded(collection).lookupIn(key, specs, own),
     );
-    const failure = content[0]?.error;
-    if (failure && !isMissingPath(failure)) throw withCode(failure, 'get');
-    const [text, flags, body] = content.map(({ value }): unknown => value);
-    const attribute: unknown = failure
-      ? undefined
-      : Buffer.isBuffer(text)
-        ? JSON.parse(text.toString())
-        : text;
+    const attribute = parseAttribute(content[attributeAt]);
+    const names = parseAttribute(content[namesAt]);
+    const isInTransaction = Array.isArray(names) && names.includes(TRANSACTION_ATTRIBUTE);
+    const flags: unknown = content[0]?.value;
+    const body: unknown = content.at(-1)?.value;
     if (Buffer.isBuffer(flags) && Buffer.isBuffer(body))
-      return { value: new Encoded(body, Number(flags.toString())), cas, attribute };
+      return { value: new Encoded(body, Number(flags.toString())), cas, attribute, isInTransaction };
     // An empty body, or a server or SDK that gives no flags or bytes this way.
     const plain = await operations.get<Encoded>(key, { ...options, transcoder: VERBATIM });
     if (digitsOf(plain.cas) !== digitsOf(cas)) throw mismatch();
-    return { value: plain.value, cas, attribute };
+    return { value: plain.value, cas, attribute, isInTransaction };
   };
   return operations.retry('get', key, attempt, afterMismatch, options.signal);
 }
@@ -57,7 +84,7 @@ export async function getWithExpiry<T>(
     value: { bytes, flags },
     cas,
     attribute,
-  } = await getWithAttribute(operations, key, '$document.exptime', options);
+  } = await getWithAttribute(operations, key, { attribute: EXPIRY_TIME }, options);
   const value = transcoder.decode(bytes, flags) as T;
   return { key, value, content: value, cas, expiryTime: Number(attribute) };
 }

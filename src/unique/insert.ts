@@ -70,7 +70,7 @@ export class Insert {
   }
 
   #isOpenToUs(version: Version): boolean {
-    return !version.isFinished && version.value.equals(this.#encoded);
+    return !version.isFinished && version.value.equals(this.#encoded) && !version.isInTransaction;
   }
 
   /** Writes the unfinished document, or finds it. Fails with a collision if the key is another's. */

@@ -1,8 +1,8 @@
 /** The requests that an index makes, on documents and on claims, with the options of one call. */
 import type { Transcoder } from 'couchbase';
-import { isConflict, mayHaveApplied, withVerdict } from '../core/errors/classify';
+import { describeConflict, isConflict, mayHaveApplied, withVerdict } from '../core/errors/classify';
 import { encode, VERBATIM, type Encoded } from '../core/documents/encoding';
-import { ContentionError, StewardError } from '../core/errors/classes';
+import { ContentionError, heldByTransaction, StewardError } from '../core/errors/classes';
 import { Failure, fanOut } from '../core/fan-out';
 import { mismatch } from '../core/errors/legacy-codes';
 import { forReading, type CheckedWrite } from '../core/input/options';
@@ -14,6 +14,7 @@ import { countdown } from '../core/waiting';
 import { commit } from '../driver/atomic/commit';
 import { missIsFine, type Operations } from '../driver/operations';
 import type { ReadResult, WriteResult } from '../driver/types';
+import { EXPIRY_TIME, getWithAttribute } from '../driver/with-attribute';
 import { StoreError } from '../landlord/errors';
 import { isFinished } from './expiry';
 
@@ -24,6 +25,8 @@ export interface Version {
   expires: boolean;
   /** An unfinished document belongs to an `insert` that has not ended, and may never. */
   isFinished: boolean;
+  /** A transaction has staged a change, and its commit would overwrite whatever is written now. */
+  isInTransaction: boolean;
 }
 
 export interface StoredClaim {
@@ -62,9 +65,11 @@ export class Storage {
   }
 
   async readDocument(key: string): Promise<Version | undefined> {
-    const found = await this.readWithExpiry(key);
+    const wanted = { attribute: EXPIRY_TIME, transaction: true };
+    const found = await getWithAttribute(this.operations, key, wanted, this.write).catch(missIsFine);
     if (!found) return undefined;
-    const { value, cas, expiryTime = 0 } = found;
+    const { value, cas, isInTransaction } = found;
+    const expiryTime = Number(found.attribute);
     // A lock hides when it was written.
     if (expiryTime && isLockedCas(cas)) throw mismatch();
     return {
@@ -72,6 +77,7 @@ export class Storage {
       cas,
       expires: expiryTime > 0,
       isFinished: isFinished(expiryTime, cas, this.settings.ttl),
+      isInTransaction,
     };
   }
 
@@ -87,7 +93,8 @@ export class Storage {
   }
 
   /** Writes this version again as it is, so that every write which is guarded by it fails. */
-  async fence(key: string, { value, cas, expires }: Version): Promise<WriteResult> {
+  async fence(key: string, { value, cas, expires, isInTransaction }: Version): Promise<WriteResult> {
+    if (isInTransaction) throw heldByTransaction();
     if (isLockedCas(cas)) throw mismatch();
     const patience = countdown(this.operations.config.atomicTimeout);
     const options = { ...this.write, cas: digitsOf(cas), preserveExpiry: expires };
@@ -145,7 +152,7 @@ export class Storage {
     return (error, attempts) => {
       if (!isConflict(error)) return undefined;
       if (patience() > 0) return backoff(attempts, 2, 100);
-      throw new ContentionError(key, attempts, 'other writers kept winning', error, operation);
+      throw new ContentionError(key, attempts, describeConflict(error), error, operation);
     };
   }
 

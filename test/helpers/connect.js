@@ -14,6 +14,12 @@ const external = process.env.COUCHBASE_URL && {
   bucketName: process.env.COUCHBASE_BUCKET ?? 'default',
 };
 
+/**
+ * Options for a connection that runs transactions. Without them, closing it waits out a timeout, because the SDK
+ * blocks the thread that the test server would answer on.
+ */
+const QUICK_CLOSE = { transactions: { cleanupConfig: { disableLostAttemptCleanup: true } } };
+
 /** Opens a connection of its own, and waits until the bucket answers. */
 async function connect({ connectionString, username, password, bucketName }, options) {
   const cluster = await couchbase.connect(connectionString, { username, password, ...options });
@@ -91,6 +97,7 @@ module.exports = {
   ownCluster,
   ownProcess,
   ownServer,
+  QUICK_CLOSE,
   serverCommand,
   stamp,
   startCluster,

@@ -5,13 +5,22 @@ const path = require('node:path');
 const { after, afterEach, before, beforeEach, test } = require('node:test');
 const { setTimeout: sleep } = require('node:timers/promises');
 const { startServer } = require('couchbase-steward/testing');
-const { connect, couchbase, external, keysByNode, ownCluster, ownServer, stamp } = require('./connect');
+const {
+  connect,
+  couchbase,
+  external,
+  keysByNode,
+  ownCluster,
+  ownServer,
+  QUICK_CLOSE,
+  stamp,
+} = require('./connect');
 const { canProxy, startProxy } = require('./proxy');
 
 const root = path.join(__dirname, '../..');
 
 /** One server and connection for a test file: the cluster in COUCHBASE_URL behind the proxy, or else a test server. */
-function useCluster() {
+function useCluster(connectOptions) {
   const prefix = `steward-test:${randomUUID().slice(0, 8)}:`;
   let count = 0;
   const db = {
@@ -39,7 +48,7 @@ function useCluster() {
     if (!external) db.server = await startServer();
     else if (canProxy(external)) db.server = await startProxy(external);
     db.target = db.server ?? external;
-    Object.assign(db, await connect(db.target));
+    Object.assign(db, await connect(db.target, connectOptions));
   });
   beforeEach(() => db.server?.resetStats());
   afterEach(() => db.server?.clearFaults());
@@ -111,6 +120,35 @@ function gate() {
 
 const times = (length, make) => Array.from({ length }, (_, index) => make(index));
 
+/** Runs an SDK transaction up to its commit. Gives `commit` and `rollBack`, which end it. */
+async function stagedTransaction(cluster, stage) {
+  const [staged, decided] = [gate(), gate()];
+  const ended = cluster.transactions().run(async (attempt) => {
+    await stage(attempt);
+    staged.open();
+    if ((await decided) === 'roll back') throw new Error('rolled back');
+  });
+  await Promise.race([staged, ended]);
+  return {
+    commit: () => (decided.open(), ended),
+    rollBack: () => (decided.open('roll back'), assert.rejects(ended)),
+  };
+}
+
+/** The process warnings with this code that are given while the action runs. */
+async function warningsDuring(code, action) {
+  const warnings = [];
+  const listener = (warning) => warning.code === code && warnings.push(warning);
+  process.on('warning', listener);
+  try {
+    await action();
+    await new Promise(setImmediate);
+  } finally {
+    process.off('warning', listener);
+  }
+  return warnings;
+}
+
 /** A request timeout for tests that must wait one out. */
 const SHORT = 200;
 
@@ -127,13 +165,16 @@ module.exports = {
   keysByNode,
   ownCluster,
   ownServer,
+  QUICK_CLOSE,
   root,
   runNode,
   serverTest,
   SHORT,
   sleep,
+  stagedTransaction,
   stamp,
   test,
   times,
   useCluster,
+  warningsDuring,
 };

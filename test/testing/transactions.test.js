@@ -1,7 +1,4 @@
-const { assert, failure, gate, ownServer, test } = require('../helpers');
-
-// Without this, closing waits out a timeout: the SDK blocks the thread that the server would answer on.
-const QUICK_CLOSE = { transactions: { cleanupConfig: { disableLostAttemptCleanup: true } } };
+const { assert, failure, gate, ownServer, QUICK_CLOSE, test } = require('../helpers');
 
 async function setUp(t, serverOptions, connectOptions = QUICK_CLOSE) {
   const { cluster, collection } = await ownServer(t, serverOptions, connectOptions);

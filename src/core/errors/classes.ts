@@ -55,6 +55,18 @@ export class ContentionError extends StewardError {
   }
 }
 
+/**
+ * @internal An attempt found that it cannot write yet, for the reason in the message. It is retried like one that
+ * lost a CAS conflict, so callers see this only as the cause of a `ContentionError`.
+ */
+export class BlockedError extends StewardError {
+  override name = 'BlockedError';
+  readonly code = errors.keyAlreadyExists;
+}
+
+/** @internal The commit of a transaction would overwrite whatever is written while its change is staged. */
+export const heldByTransaction = (): BlockedError => new BlockedError('a transaction holds the document');
+
 /** A write was sent and its outcome could not be learnt. It took effect once or not at all. */
 export class AmbiguousWriteError extends StewardError {
   override name = 'AmbiguousWriteError';

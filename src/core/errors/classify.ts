@@ -1,7 +1,7 @@
 /** The one place that reads meaning into errors. */
 import { errors } from './codes';
 import { kindOf } from './kinds';
-import { MultiError, StewardError } from './classes';
+import { BlockedError, MultiError, StewardError } from './classes';
 
 interface ErrorFields {
   name?: unknown;
@@ -59,8 +59,13 @@ export const isMissingPath = named('PathNotFoundError');
 export const isTooLarge = named('ValueTooLargeError');
 export const isUnretrievable = named('DocumentUnretrievableError');
 export const isMissingDesignDocument = named('DesignDocumentNotFoundError');
-/** The document is not the version that a guarded write expected. */
-export const isConflict = named('CasMismatchError', 'DocumentExistsError', 'DocumentNotFoundError');
+/** The document is not the version that a guarded write expected, or cannot be written yet. */
+export const isConflict = named(
+  'CasMismatchError',
+  'DocumentExistsError',
+  'DocumentNotFoundError',
+  'BlockedError',
+);
 export const isTimeout = named('TimeoutError', 'AmbiguousTimeoutError', 'UnambiguousTimeoutError');
 
 const isNotLocked = named('DocumentNotLockedError');
@@ -143,6 +148,10 @@ export const isTemporary = (error: unknown): boolean =>
 /** Locked, or refused for a whole timeout. Some servers report a lock as a temporary failure. */
 export const isHeldOff = (error: unknown): boolean =>
   isLocked(error) || (isTimeout(error) && isTemporary(error));
+
+/** Why an attempt had to be made again, in words for a `ContentionError`. */
+export const describeConflict = (error: unknown): string =>
+  error instanceof BlockedError ? error.message : 'other writers kept winning';
 
 /** Nothing came back at all. */
 export const isSilence = (error: unknown): boolean => isTimeout(error) && !isTemporary(error);

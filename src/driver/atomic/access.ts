@@ -3,11 +3,15 @@ import { VERBATIM, type Encoded } from '../../core/documents/encoding';
 import type { CheckedWrite } from '../../core/input/options';
 import { missIsFine, type Operations } from '../operations';
 import type { ReadResult, WriteResult } from '../types';
+import { getWithAttribute } from '../with-attribute';
 import { commit } from './commit';
 import { lock } from './locking';
 import type { Outcome } from './transform';
 
-export type Stored = Pick<ReadResult<Encoded>, 'value' | 'cas'>;
+export interface Stored extends Pick<ReadResult<Encoded>, 'value' | 'cas'> {
+  /** A transaction has staged a change, so the round must not write. */
+  isInTransaction?: boolean;
+}
 
 /** One round's way to its document. `Own` is what each of its calls brings along. */
 export interface Access<Own = unknown> {
@@ -26,6 +30,7 @@ export interface Access<Own = unknown> {
 export interface AccessPlan {
   atomicLock: boolean;
   lockTime: number;
+  waitForTransactions?: boolean;
   timeout?: number;
   write: CheckedWrite;
 }
@@ -37,6 +42,8 @@ export const plainAccess: OpenAccess = (operations, key, plan) => ({
   read() {
     const options = { timeout: plan.timeout, parentSpan: plan.write.parentSpan, transcoder: VERBATIM };
     if (plan.atomicLock) return lock(operations, key, plan.lockTime, options);
+    if (plan.waitForTransactions)
+      return getWithAttribute(operations, key, { transaction: true }, options).catch(missIsFine);
     return operations.get<Encoded>(key, options).catch(missIsFine);
   },
   write: (value, options, keepTrying) => commit(operations, key, value, options, keepTrying),

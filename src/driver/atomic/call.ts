@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Encoded } from '../../core/documents/encoding';
-import { asUnapplied } from '../../core/errors/classify';
+import { asUnapplied, describeConflict } from '../../core/errors/classify';
 import { ContentionError } from '../../core/errors/classes';
 import { isAbort, onAbort } from '../../core/signals';
 import { nextTurn, now } from '../../core/waiting';
@@ -13,6 +13,8 @@ export interface Owner {
   readonly key: string;
   ended(call: Call): void;
   readonly deadlines: Deadlines;
+  /** Why the last round was lost, if it was. That also holds up the calls that have had no attempt yet. */
+  readonly lastConflict: unknown;
 }
 
 type State =
@@ -134,7 +136,7 @@ export class Call implements Timed {
     if (atomicRetryTimes === undefined) return;
     if (!this.#running) this.deadline = Infinity;
     if (this.conflicts >= atomicRetryTimes) {
-      this.fail(this.#contention(this.conflicts, 'other writers kept winning'));
+      this.fail(this.#contention(this.conflicts, describeConflict(cause)));
     }
   }
 
@@ -143,7 +145,9 @@ export class Call implements Timed {
     this.deadline = Infinity;
     const what = this.#running ? 'its transform did not settle' : 'no attempt got through';
     const attempts = Math.max(1, this.conflicts + (this.#running || this.#state.is === 'held' ? 1 : 0));
-    const reason = `${what} within ${this.plan.atomicTimeout} ms`;
+    this.lastConflict ??= this.owner.lastConflict;
+    const why = this.lastConflict && !this.#running ? `, because ${describeConflict(this.lastConflict)}` : '';
+    const reason = `${what} within ${this.plan.atomicTimeout} ms${why}`;
     this.#interrupt(this.#contention(attempts, reason));
   }
 

@@ -69,6 +69,7 @@ export function canShare(a: Plan, b: Plan): boolean {
     a.access === b.access &&
     a.atomicLock === b.atomicLock &&
     a.lockTime === b.lockTime &&
+    Boolean(a.waitForTransactions) === Boolean(b.waitForTransactions) &&
     a.timeout === b.timeout &&
     (first === second || typeof first === 'function' || typeof second === 'function')
   );

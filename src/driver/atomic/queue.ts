@@ -28,6 +28,7 @@ function defaultWait({ conflicts, lastConflict }: Call, roundTime: number): numb
 /** The unanswered calls on one key, served round by round until none is left. */
 class KeyQueue implements Owner, Waiting {
   lastPlace = 0;
+  lastConflict: unknown;
   /** The plan of the calls without options, made once for each round. */
   defaultPlan?: Plan;
   readonly #calls = new Set<Call>();
@@ -76,6 +77,7 @@ class KeyQueue implements Owner, Waiting {
       window = won ? Math.min(window * 2, LONGEST_WINDOW) : Math.max(window / 4, SHORTEST_WINDOW);
       if (this.#calls.size) this.deadlines.watch();
       const loser = won ? undefined : this.#head;
+      this.lastConflict = loser?.lastConflict;
       if (loser?.conflicts)
         await loser.inContext(() => this.#backOff(loser, now() - start, operations.onRetry));
     }

@@ -169,7 +169,8 @@ class ReceiptAccess implements Access<string> {
   async #lookUp(): Promise<Version | undefined> {
     const { operations, key, plan } = this;
     const options = { timeout: plan.timeout, parentSpan: plan.write.parentSpan };
-    const found = await getWithAttribute(operations, key, ATTRIBUTE, options).catch(missIsFine);
+    const wanted = { attribute: ATTRIBUTE, transaction: plan.waitForTransactions };
+    const found = await getWithAttribute(operations, key, wanted, options).catch(missIsFine);
     if (found?.attribute === undefined) return found && { ...found, receipts: '' };
     const { v, keys } = (found.attribute ?? {}) as { v?: unknown; keys?: unknown };
     if (v !== VERSION || typeof keys !== 'string')
@@ -206,5 +207,6 @@ export function withReceipt(plan: Plan, idempotencyKey: unknown): Plan {
         'the default one with an idempotencyKey, which cannot store flags',
         transcoder,
       );
+  plan.waitForTransactions ??= true;
   return Object.assign(plan, { access: receiptAccess, own: receiptOf(String(idempotencyKey)) });
 }

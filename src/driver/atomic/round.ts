@@ -10,6 +10,7 @@
  */
 import { isConflict, isHeldOff, isLocked, isTooLarge, withVerdict } from '../../core/errors/classify';
 import type { Encoded } from '../../core/documents/encoding';
+import { heldByTransaction } from '../../core/errors/classes';
 import { mismatch, notFound } from '../../core/errors/legacy-codes';
 import { log } from '../../core/log';
 import { casBefore, digitsOf, isLockedCas } from '../../core/sdk-internals';
@@ -92,6 +93,7 @@ export class Round {
       for (const call of [...this.queue.front(this.plan, this.#earlyPlace)]) this.#fail(call, refusal);
       return true;
     }
+    if (this.#stored?.isInTransaction) return this.#waitForTransaction();
     this.#value = this.#stored?.value;
     await this.#applyAll(this.plan.atomicLock ? Math.min(window, this.plan.lockTime * 500) : window);
     if (this.#staged.some(writes)) return this.#write();
@@ -108,6 +110,17 @@ export class Round {
     if (!cas) return undefined;
     if (!this.#stored) return notFound();
     return cas === digitsOf(this.#stored.cas) || isLockedCas(this.#stored.cas) ? undefined : mismatch();
+  }
+
+  /** No transform runs, since the value may be about to change. A call that needs none is answered at once. */
+  #waitForTransaction(): false {
+    const conflict = heldByTransaction();
+    for (const call of [...this.queue.front(this.plan, this.#earlyPlace)]) {
+      const outcome = this.#access.recall?.(call.plan.own);
+      if (outcome) answer({ call, outcome });
+      else call.lose(conflict);
+    }
+    return false;
   }
 
   get #holdsLock(): boolean {
