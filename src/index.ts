@@ -14,6 +14,7 @@ export { CouchbaseStore } from './landlord/couchbase/store';
 export {
   AmbiguousWriteError,
   ContentionError,
+  IdempotencyMismatchError,
   MultiError,
   NotSentError,
   StewardError,

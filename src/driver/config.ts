@@ -5,6 +5,7 @@ import {
   checkFunction,
   checkLockTime,
   checkOptions,
+  numberCheck,
   optional,
   wrongType,
   type Options,
@@ -31,6 +32,8 @@ const warnOfSlips = slipsOf({
   waitForTransactions: ['waitForTransaction'],
   retryTemporaryErrors: ['retryTemporaryError'],
   saveOptions: ['writeOptions'],
+  rememberFor: [],
+  fingerprint: [],
 });
 
 export function atomicSettings(options: Options, base: Settings): Settings {
@@ -51,6 +54,9 @@ export function atomicSettings(options: Options, base: Settings): Settings {
     throw wrongType('atomicLock', 'false with waitForTransactions, since a lock hides a transaction', true);
   return settings;
 }
+
+/** A marker's expiry must be a date before the year 2106. */
+export const checkRememberFor = numberCheck('milliseconds above 0, up to 31 years', (n) => n > 0 && n < 1e12);
 
 const DEFAULTS: DriverConfig = {
   ...ATOMIC_DEFAULTS,
@@ -75,6 +81,7 @@ export function driverConfig(given: unknown, base = DEFAULTS): DriverConfig {
     tempRetryInterval:
       optional('tempRetryInterval', options.tempRetryInterval, checkInterval) ?? base.tempRetryInterval,
     onRetry: optional('onRetry', options.onRetry, checkFunction) ?? base.onRetry,
+    rememberFor: optional('rememberFor', options.rememberFor, checkRememberFor) ?? base.rememberFor,
     missing: optional('missing', options.missing, checkBoolean) ?? base.missing,
     concurrency: optional('concurrency', options.concurrency, checkCount) ?? base.concurrency,
   };

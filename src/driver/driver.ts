@@ -278,8 +278,10 @@ export class Driver {
    *
    * @example
    * const debit = (coins = 0) => coins - 10;
-   * const { value, isRepeat } = await driver.update('coins::1', debit, { idempotencyKey: 'payment-7' });
+   * const once = { idempotencyKey: 'payment-7', fingerprint: '10', rememberFor: 30 * 86_400_000 };
+   * const { value, isRepeat } = await driver.update('coins::1', debit, once);
    *
+   * @throws `IdempotencyMismatchError` if the key was used with another `fingerprint`. Nothing was written.
    * @throws `ContentionError` after `atomicTimeout` milliseconds. Nothing was written.
    * @throws `AmbiguousWriteError`, rarely. Calling again with the same key is then safe.
    */

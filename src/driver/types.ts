@@ -57,6 +57,8 @@ export interface DriverOptions extends AtomicSettings, Omit<DurabilityOptions, '
   tempRetryInterval?: Interval | undefined;
   /** Is told before each of this library's own waits or resends. */
   onRetry?: RetryHook | undefined;
+  /** Milliseconds for which updates with an `idempotencyKey` remember it. Default: only the latest 500 keys. */
+  rememberFor?: number | undefined;
   /** Whether the callbacks of multi-key `get` and `remove` get `misses`. Default: `true`. */
   missing?: boolean | undefined;
   /** The most requests that one multi-key call keeps in flight. Default: 512. */
@@ -68,7 +70,12 @@ export type DriverConfig = DriverOptions & {
   [
     Name in Exclude<
       keyof DriverOptions,
-      keyof DurabilityOptions | 'atomicRetryTimes' | 'atomicRetryInterval' | 'onRetry' | 'waitForTransactions'
+      | keyof DurabilityOptions
+      | 'atomicRetryTimes'
+      | 'atomicRetryInterval'
+      | 'onRetry'
+      | 'waitForTransactions'
+      | 'rememberFor'
     >
   ]: NonNullable<DriverOptions[Name]>;
 };
@@ -162,8 +169,18 @@ export interface AtomicOptions extends AtomicSettings, WriteOptions {
 }
 
 export interface UpdateOptions extends AtomicOptions {
-  /** Names this change, so that a repeat of it changes nothing. A document remembers its latest 500. Default: none. */
+  /** Names this change, so that a repeat of it changes nothing. See also `rememberFor`. Default: none. */
   idempotencyKey?: Key | undefined;
+  /**
+   * Text that stands for the request, such as its amount. A repeat of the `idempotencyKey` with another fingerprint
+   * fails with an `IdempotencyMismatchError`. Default: none, so that every call with that key is a repeat.
+   */
+  fingerprint?: string | undefined;
+  /**
+   * Milliseconds for which the `idempotencyKey` is remembered, however many others follow it. Default: the driver's.
+   * Without it, a document remembers only its latest 500 keys.
+   */
+  rememberFor?: number | undefined;
   /** Keep the document's expiry. Needs Couchbase Server 7. Default: `true`, whatever the driver's options say. */
   preserveExpiry?: boolean | undefined;
   /** Seconds, for a document that this call creates. With `preserveExpiry: false`, for any. Default: never. */

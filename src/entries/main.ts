@@ -47,6 +47,7 @@ declare namespace Driver {
   export type GetOptions = api.GetOptions;
   export type GuardOptions = api.GuardOptions;
   export type HeldLock = api.HeldLock;
+  export type IdempotencyMismatchError = api.IdempotencyMismatchError;
   export type IndexCallOptions = api.IndexCallOptions;
   export type IndexWriteOptions = api.IndexWriteOptions;
   export type InsertOptions = api.InsertOptions;

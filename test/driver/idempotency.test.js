@@ -3,7 +3,6 @@ const { wrap } = require('couchbase-steward/couchnode');
 const {
   assert,
   bothStyles,
-  couchbase,
   failure,
   gate,
   ownCluster,
@@ -14,22 +13,13 @@ const {
   times,
   useCluster,
 } = require('../helpers');
+const { attributeOf, setAttribute, told } = require('../helpers/receipts');
 
 const db = useCluster();
 const driver = (options) => Driver.create(db.collection, options);
 const add = (n = 0) => n + 1;
 const once = (key, idempotencyKey, options, own = driver()) =>
   own.update(key, add, { idempotencyKey, ...options });
-const told = (call) =>
-  call.then(
-    ({ value, isRepeat }) => [value, isRepeat],
-    ({ name }) => name,
-  );
-const attributeOf = async (key) =>
-  (await db.collection.lookupIn(key, [couchbase.LookupInSpec.get('steward', { xattr: true })])).content[0]
-    .value;
-const setAttribute = (key, value) =>
-  db.collection.mutateIn(key, [couchbase.MutateInSpec.upsert('steward', value, { xattr: true })]);
 const transcoder = { encode: (text) => [Buffer.from(text), 0x02000000], decode: String };
 
 bothStyles('a repeat changes nothing, and gives the current value', async (call) => {
@@ -50,7 +40,7 @@ bothStyles('a repeat changes nothing, and gives the current value', async (call)
 
 test('the attribute of format 1 is read, and is what an update writes', async () => {
   const [key, sample] = [await db.seed(0), { v: 1, keys: 'a-IBemZtKSDesYGw 1HNeOiZeFu7gP1lx' }];
-  await setAttribute(key, sample);
+  await setAttribute(db, key, sample);
   assert.deepEqual(
     [await told(once(key, 'payment-1')), await told(once(key, 2))],
     [
@@ -60,12 +50,12 @@ test('the attribute of format 1 is read, and is what an update writes', async ()
   );
   const fresh = db.key();
   for (const id of ['payment-1', '2']) await once(fresh, id);
-  assert.deepEqual(await attributeOf(fresh), sample);
+  assert.deepEqual(await attributeOf(db, fresh), sample);
 
   for (const unknown of [{ v: 2, keys: '' }, { v: 1 }, 'text', null]) {
-    await setAttribute(key, unknown);
+    await setAttribute(db, key, unknown);
     await assert.rejects(once(key, 'a'), { message: /not in format 1/ });
-    assert.deepEqual([await attributeOf(key), await db.read(key)], [unknown, 0]);
+    assert.deepEqual([await attributeOf(db, key), await db.read(key)], [unknown, 0]);
   }
 });
 
@@ -82,7 +72,7 @@ serverTest('calls share a round, 250 to a write, and the latest 500 are remember
   assert.deepEqual(db.requests(), { lookupIn: 1, mutateIn: 1 });
   await Promise.all(times(499, (n) => once(key, n, {}, shared)));
   assert.deepEqual(
-    [db.requests(), (await attributeOf(key)).keys.split(' ').length],
+    [db.requests(), (await attributeOf(db, key)).keys.split(' ').length],
     [{ lookupIn: 3, mutateIn: 3 }, 500],
   );
   assert.deepEqual(

@@ -9,6 +9,7 @@ const ERRORS = [
   'MultiError',
   'ContentionError',
   'AmbiguousWriteError',
+  'IdempotencyMismatchError',
   'NotSentError',
   'UnsafeRewriteError',
   'CollisionError',

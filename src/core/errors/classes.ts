@@ -80,6 +80,17 @@ export class AmbiguousWriteError extends StewardError {
   }
 }
 
+/** The idempotency key has been used before, for a request with another `fingerprint`. Nothing was written. */
+export class IdempotencyMismatchError extends StewardError {
+  override name = 'IdempotencyMismatchError';
+  readonly code = 'EIDEMPOTENCY';
+
+  /** @param key The document's key. */
+  constructor(readonly key: string) {
+    super(`this idempotencyKey has already been used on ${JSON.stringify(key)}, with another fingerprint`);
+  }
+}
+
 /** A multi-key call ended without sending this key, because no node was answering. */
 export class NotSentError extends StewardError {
   override name = 'NotSentError';

@@ -3,7 +3,7 @@ import { inspect, types } from 'node:util';
 
 /** Expiries from here up are Unix timestamps. */
 export const FIRST_TIMESTAMP = 1e9;
-const LAST_TIMESTAMP = 0xffff_ffff;
+export const LAST_TIMESTAMP = 0xffff_ffff;
 const YEAR = 365 * 24 * 3600;
 const MAX_CAS = 0xffff_ffff_ffff_ffffn;
 const NO_OPTIONS = Object.freeze({});

@@ -15,11 +15,12 @@ export interface Stored extends Pick<ReadResult<Encoded>, 'value' | 'cas'> {
 
 /** One round's way to its document. `Own` is what each of its calls brings along. */
 export interface Access<Own = unknown> {
-  read(): Promise<Stored | undefined>;
+  /** `waiting` gives the calls that the round could serve at that moment. */
+  read(waiting: () => Iterable<Own>): Promise<Stored | undefined>;
   /** Gives a call's outcome if that needs no run of its transform. Never fails. */
   recall?(own: Own): Outcome | undefined;
-  /** Whether the write can take no further call. */
-  readonly isFull?: boolean;
+  /** Whether this round can serve the call too. If not, it is left to the next. Default: yes. */
+  canTake?(own: Own): boolean;
   /** Has the last word on what a call's transform asked for, before the next call builds on it. Never fails. */
   admit?(outcome: Outcome, own: Own): Outcome | Promise<Outcome>;
   /** Makes the guarded write, and fails as `commit` does. */

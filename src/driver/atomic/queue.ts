@@ -7,8 +7,8 @@ import { now, pause, type Alarm } from '../../core/waiting';
 import type { Operations } from '../operations';
 import { Call, type Owner } from './call';
 import { Deadlines } from './deadlines';
+import { checkUnkeyed, withReceipt } from './idempotency/request';
 import { canShare, planFor, type Plan } from './plan';
-import { withReceipt } from './receipts';
 import { Round, type Waiting } from './round';
 import { storing } from './transform';
 
@@ -121,14 +121,18 @@ export class Atomic {
 
   update(givenKey: unknown, givenChange: unknown, given: unknown): Promise<unknown> {
     const [key, transform] = [this.operations.key(givenKey), storing(checkFunction('change', givenChange))];
-    const { idempotencyKey, preserveExpiry } = checkOptions(given);
+    const options = checkOptions(given);
     const plan = planFor(this.operations, {
-      ...(given as object),
-      preserveExpiry: preserveExpiry ?? true,
+      ...options,
+      preserveExpiry: options.preserveExpiry ?? true,
       idempotencyKey: undefined,
     });
-    if (idempotencyKey == null) return this.enqueue(key, transform, plan);
-    return this.enqueue(key, transform, withReceipt(plan, idempotencyKey)).then((result) => ({
+    if (options.idempotencyKey == null) {
+      checkUnkeyed(options);
+      return this.enqueue(key, transform, plan);
+    }
+    const keyed = withReceipt(plan, options, this.operations.config.rememberFor);
+    return this.enqueue(key, transform, keyed).then((result) => ({
       isRepeat: false,
       ...(result as object),
     }));

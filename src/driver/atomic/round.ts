@@ -10,7 +10,7 @@
  */
 import { isConflict, isHeldOff, isLocked, isTooLarge, withVerdict } from '../../core/errors/classify';
 import type { Encoded } from '../../core/documents/encoding';
-import { heldByTransaction } from '../../core/errors/classes';
+import { AmbiguousWriteError, heldByTransaction } from '../../core/errors/classes';
 import { mismatch, notFound } from '../../core/errors/legacy-codes';
 import { log } from '../../core/log';
 import { casBefore, digitsOf, isLockedCas } from '../../core/sdk-internals';
@@ -79,7 +79,7 @@ export class Round {
    */
   async run(window: number): Promise<boolean> {
     try {
-      this.#stored = await this.#access.read();
+      this.#stored = await this.#access.read(() => this.#waiting());
     } catch (error) {
       const calls = [...this.queue.front(this.plan, this.#earlyPlace)];
       // A lock may have been taken, but no call's value was written.
@@ -102,6 +102,10 @@ export class Round {
     this.#answerReady();
     this.#staged.forEach(({ call }) => call.release());
     return true;
+  }
+
+  *#waiting(): Iterable<unknown> {
+    for (const call of this.queue.front(this.plan, this.queue.lastPlace)) yield call.plan.own;
   }
 
   /** A call with a CAS of its own runs only on that version. A lock hides the version, so the write has to tell. */
@@ -130,7 +134,7 @@ export class Round {
   async #applyAll(window: number): Promise<void> {
     let closesAt = Infinity;
     for (const call of this.queue.front(this.plan, this.queue.lastPlace)) {
-      if (now() >= closesAt || this.#access.isFull) break;
+      if (now() >= closesAt || this.#access.canTake?.(call.plan.own) === false) break;
       this.#answerReady();
       const applied = this.#access.recall?.(call.plan.own) ?? call.apply(this.#value);
       const wanted = !(applied instanceof Promise)
@@ -203,10 +207,12 @@ export class Round {
     return true;
   }
 
-  /** An error is not the last word for a call that is known to have been applied. */
+  /** Fails the call, unless its outcome is known anyway, as that of a repeat is. */
   #fail(call: Call, error: unknown): void {
     const known = this.#access.recall?.(call.plan.own);
-    answer({ call, outcome: known?.action === 'repeat' && known.cas ? known : { action: 'fail', error } });
+    // Any other outcome says that nothing was written, which an ambiguous write does not allow.
+    const isKnown = known?.action === 'repeat' || !(error instanceof AmbiguousWriteError);
+    answer({ call, outcome: (isKnown && known) || { action: 'fail', error } });
   }
 
   #lose(cause: unknown): false {

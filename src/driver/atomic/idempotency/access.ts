@@ -1,0 +1,247 @@
+/**
+ * Updates that happen exactly once. One write stores a change together with the receipt for its idempotency key, so
+ * the document's receipts tell whether a request is a repeat, and whether an unanswered write has landed.
+ *
+ * Under `rememberFor`, old receipts move from the document to markers. Two rules keep a receipt from being missed
+ * while it moves. A writer stores the markers before it drops their receipts. A reader asks for a marker only after
+ * it has read the document.
+ */
+import { MutateInSpec, StoreSemantics } from 'couchbase';
+import type { Encoded } from '../../../core/documents/encoding';
+import { formatOf, STANDARD } from '../../../core/documents/transcoder';
+import { AmbiguousWriteError, IdempotencyMismatchError } from '../../../core/errors/classes';
+import { isClosed, isPolled } from '../../../core/errors/classify';
+import { mismatch } from '../../../core/errors/legacy-codes';
+import { Failure } from '../../../core/fan-out';
+import { asInputError } from '../../../core/input/checks';
+import type { CheckedRead, CheckedWrite } from '../../../core/input/options';
+import { backoff } from '../../../core/retry';
+import { casBefore, digitsOf, isLockedCas, wholeBody } from '../../../core/sdk-internals';
+import { missIsFine, type Operations } from '../../operations';
+import type { WriteResult } from '../../types';
+import { getWithAttribute } from '../../with-attribute';
+import type { Access, AccessPlan, OpenAccess, Stored } from '../access';
+import { seeThrough } from '../commit';
+import type { Outcome } from '../transform';
+import { markerExpiry, Markers } from './markers';
+import {
+  addedSince,
+  ATTRIBUTE,
+  entryText,
+  findEntry,
+  listOf,
+  NO_RECEIPTS,
+  parseReceipts,
+  startsWith,
+  toAttribute,
+  withEntries,
+  type Entry,
+  type Receipts,
+} from './receipts';
+
+/** The most receipts that one write adds. It must leave the older ones by which a rival settles its own write. */
+const PER_WRITE = 250;
+
+/** What a call brings to each of its attempts. */
+export interface KeyedRequest extends Entry {
+  /** Milliseconds, or 0. */
+  rememberFor: number;
+  /** The receipts that its earlier attempts have archived. Writing those again could lose it every further race. */
+  archived?: Set<string>;
+}
+
+/** One version of the document. */
+interface Version extends Stored {
+  receipts: Receipts;
+}
+
+/** What a read has found out about the requests that were applied before. */
+interface History {
+  version: Version | undefined;
+  /** By receipt: the markers that were asked for after `version` had been read. */
+  markers?: Map<string, Entry | Failure | undefined>;
+  /** If a marker was found: a version that was read after it, and so has that request's change. */
+  later?: Version | undefined;
+}
+
+interface Write {
+  /** The version that it is guarded by. */
+  base: Version | undefined;
+  added: KeyedRequest[];
+  bytes: Buffer;
+  options: CheckedWrite;
+}
+
+const isJson = ({ flags }: Encoded): boolean => formatOf(flags) === 'json' || formatOf(flags) === 'unmarked';
+
+class ReceiptAccess implements Access<KeyedRequest> {
+  readonly #markers: Markers;
+  #history: History = { version: undefined };
+  /** What this round has changed so far. */
+  #added: KeyedRequest[] = [];
+  #value?: Encoded;
+
+  constructor(
+    private readonly operations: Operations,
+    private readonly key: string,
+    private readonly plan: AccessPlan,
+  ) {
+    this.#markers = new Markers(operations, key);
+  }
+
+  async read(waiting: () => Iterable<KeyedRequest>): Promise<Version | undefined> {
+    const version = await this.#lookUp();
+    // While a transaction holds the document the round only waits, and each poll should stay one request.
+    this.#history =
+      version?.receipts.archived && !version.isInTransaction
+        ? await this.#readMarkers(version, waiting())
+        : { version };
+    return version;
+  }
+
+  canTake({ receipt }: KeyedRequest): boolean {
+    const { version, markers } = this.#history;
+    if (this.#added.length >= PER_WRITE) return false;
+    return (
+      !version?.receipts.archived || Boolean(markers?.has(receipt) || findEntry(version.receipts, receipt))
+    );
+  }
+
+  recall({ receipt, fingerprint }: KeyedRequest): Outcome | undefined {
+    const { version, markers, later } = this.#history;
+    const marker = markers?.get(receipt);
+    const earlier =
+      marker ??
+      (version && findEntry(version.receipts, receipt)) ??
+      this.#added.find((added) => added.receipt === receipt);
+    if (!earlier) return version && !isJson(version.value) ? this.#notJson('is') : undefined;
+    if (earlier instanceof Failure) return { action: 'fail', error: earlier.error };
+    if (fingerprint && earlier.fingerprint && fingerprint !== earlier.fingerprint)
+      return { action: 'fail', error: new IdempotencyMismatchError(this.key) };
+    const stored = (marker && later) ?? version;
+    const value = (this.#value ?? stored?.value)?.decode(STANDARD);
+    return { action: 'repeat', value, cas: this.#value ? undefined : stored?.cas };
+  }
+
+  admit(outcome: Outcome, request: KeyedRequest): Outcome {
+    if (outcome.action !== 'upsert') return outcome;
+    if (!isJson(outcome.encoded) || Buffer.isBuffer(outcome.value)) return this.#notJson('would become');
+    this.#added.push(request);
+    this.#value = outcome.encoded;
+    return outcome;
+  }
+
+  async write(
+    value: Encoded | undefined,
+    options: CheckedWrite,
+    keepTrying: () => boolean,
+  ): Promise<WriteResult> {
+    const { operations, key } = this;
+    const { bytes } = value as Encoded;
+    const base = this.#history.version;
+    const added = this.#added;
+    // From here on, only what a read finds can make a call a repeat.
+    this.#added = [];
+    this.#value = undefined;
+
+    const { receipts, toArchive } = withEntries(base?.receipts ?? NO_RECEIPTS, added);
+    const specs = [MutateInSpec.upsert(ATTRIBUTE, toAttribute(receipts), { xattr: true }), wholeBody(bytes)];
+    if (base && toArchive.length) {
+      const expiry = markerExpiry(receipts.rememberFor, base.cas);
+      const written = ((added[0] as KeyedRequest).archived ??= new Set());
+      await this.#markers.write(
+        toArchive,
+        written,
+        { ...options, cas: undefined, preserveExpiry: false, expiry },
+        keepTrying,
+      );
+    }
+
+    const creating = base ? undefined : { storeSemantics: StoreSemantics.Insert, preserveExpiry: undefined };
+    const send = (): Promise<WriteResult> =>
+      seeThrough(operations, key, keepTrying, (resending) =>
+        resending.send(
+          'mutateIn',
+          key,
+          base ? 'guarded' : 'never',
+          options,
+          (own, collection) => collection.mutateIn(key, specs, { ...own, ...creating }),
+          (_, { cas, token }) => ({ key, cas, token }),
+        ),
+      );
+    try {
+      return await send();
+    } catch (doubt) {
+      if (!(doubt instanceof AmbiguousWriteError)) throw doubt;
+      const isOver = (error: unknown): boolean => isClosed(error) || !keepTrying();
+      const verdict = await operations
+        .retry(
+          'atomic',
+          key,
+          () => this.#settle({ base, added, bytes, options }, send),
+          (error, attempts) => (isOver(error) ? undefined : backoff(attempts, 2, 250)),
+        )
+        .catch(() => 'unknown' as const);
+      if (verdict === 'not landed') throw mismatch();
+      if (verdict !== 'unknown') return verdict;
+      throw doubt;
+    }
+  }
+
+  /** Finds out what became of a write that went unanswered. Fails if it is too early to tell. */
+  async #settle(
+    { base, added, bytes, options }: Write,
+    send: () => Promise<WriteResult>,
+  ): Promise<WriteResult | 'not landed' | 'unknown'> {
+    const now = await this.#lookUp();
+    if (!now) {
+      await this.operations.requireMissing(this.key, options);
+      return 'unknown';
+    }
+    // For as long as the CAS has not moved, the write can still land.
+    if (base && (digitsOf(now.cas) === options.cas || isLockedCas(now.cas))) return send();
+    const list = listOf(now.receipts);
+    const ours = added.map(entryText);
+    const since = base && addedSince(listOf(base.receipts), list);
+    if (!startsWith(since ?? list, ours)) {
+      if (since) return 'not landed';
+      // It is too late to tell whose they are, but a call whose receipt is here has been applied.
+      this.#history = now.receipts.archived ? await this.#readMarkers(now, added) : { version: now };
+      return 'unknown';
+    }
+    // A durability level holds for whatever a read can see. A poll that failed has proved nothing.
+    if (isPolled(options) || options.persist_to) return 'unknown';
+    const isLatest = list.at(-1) === ours.at(-1) && now.value.bytes.equals(bytes);
+    return { key: this.key, cas: isLatest ? now.cas : casBefore(now.cas), token: undefined };
+  }
+
+  /** Asks for the markers of as many of these requests as one write can take. `version` has been read already. */
+  async #readMarkers(version: Version, requests: Iterable<KeyedRequest>): Promise<History> {
+    const unlisted = new Set<string>();
+    for (const { receipt } of requests) {
+      if (!findEntry(version.receipts, receipt) && unlisted.add(receipt).size === PER_WRITE) break;
+    }
+    const markers = await this.#markers.read([...unlisted], this.#readOptions);
+    const isAnyFound = [...markers.values()].some((marker) => marker && !(marker instanceof Failure));
+    return { version, markers, later: isAnyFound ? await this.#lookUp() : undefined };
+  }
+
+  async #lookUp(): Promise<Version | undefined> {
+    const { operations, key, plan } = this;
+    const wanted = { attribute: ATTRIBUTE, transaction: plan.waitForTransactions };
+    const found = await getWithAttribute(operations, key, wanted, this.#readOptions).catch(missIsFine);
+    return found && { ...found, receipts: parseReceipts(key, found.attribute) };
+  }
+
+  get #readOptions(): CheckedRead {
+    return { timeout: this.plan.timeout, parentSpan: this.plan.write.parentSpan };
+  }
+
+  /** A `mutateIn` keeps a document's flags, so anything but JSON would read back as something else. */
+  #notJson(verb: string): Outcome {
+    const message = `idempotencyKey needs a JSON document, and ${JSON.stringify(this.key)} ${verb} text or a buffer`;
+    return { action: 'fail', error: asInputError(new TypeError(message)) };
+  }
+}
+
+export const receiptAccess: OpenAccess = (operations, key, plan) => new ReceiptAccess(operations, key, plan);

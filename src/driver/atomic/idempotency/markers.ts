@@ -1,0 +1,79 @@
+/**
+ * A marker is a small document that stands for a receipt which has left its list, until `rememberFor` has passed.
+ * Its key and its contents are a stored format.
+ */
+import { encode } from '../../../core/documents/encoding';
+import { STANDARD } from '../../../core/documents/transcoder';
+import { withVerdict } from '../../../core/errors/classify';
+import { Failure, fanOut } from '../../../core/fan-out';
+import { LAST_TIMESTAMP } from '../../../core/input/checks';
+import type { CheckedRead, CheckedWrite } from '../../../core/input/options';
+import { fewAttempts } from '../../../core/retry';
+import { digitsOf, type Cas } from '../../../core/sdk-internals';
+import { missIsFine, type Operations } from '../../operations';
+import { hash, type Entry } from './receipts';
+
+/** The server counts in whole seconds, so an expiry can come this many seconds earlier than was asked. */
+const ROUNDING = 2;
+/** From this many seconds on, the server takes an expiry only as a date. */
+const LONGEST_RELATIVE_EXPIRY = 30 * 24 * 3600;
+
+/** `cas` is that of the version whose receipts are archived. None of them is newer than the time in it. */
+export function markerExpiry(rememberFor: number, cas: Cas): number {
+  const seconds = Math.ceil(rememberFor / 1000) + ROUNDING;
+  if (seconds < LONGEST_RELATIVE_EXPIRY) return seconds;
+  // A date from this machine's clock alone would be too early if that clock is behind the server's.
+  const start = Math.max(Date.now(), Number(digitsOf(cas)) / 1e6);
+  return Math.min(Math.ceil(start / 1000) + seconds, LAST_TIMESTAMP);
+}
+
+/** The markers of one document. */
+export class Markers {
+  constructor(
+    private readonly operations: Operations,
+    private readonly documentKey: string,
+  ) {}
+
+  /** For each receipt: its entry if it has a marker, `undefined` if it has none, or the failure of its read. */
+  async read(receipts: string[], given: CheckedRead): Promise<Map<string, Entry | Failure | undefined>> {
+    const options = { ...given, transcoder: STANDARD };
+    const outcomes = await this.#each(receipts, async (key, place) => {
+      const found = await this.operations.get<Partial<Entry> | null>(key, options).catch(missIsFine);
+      return found && { receipt: receipts[place] as string, fingerprint: found.value?.fingerprint };
+    });
+    return new Map(receipts.map((receipt, place) => [receipt, outcomes[place]]));
+  }
+
+  /** Fails unless the server has acknowledged every marker. Those that it has are added to `written`. */
+  async write(
+    entries: Entry[],
+    written: Set<string>,
+    options: CheckedWrite,
+    keepTrying: () => boolean,
+  ): Promise<void> {
+    const left = entries.filter(({ receipt }) => !written.has(receipt));
+    const outcomes = await this.#each(
+      left.map(({ receipt }) => receipt),
+      async (key, place) => {
+        const { receipt, fingerprint } = left[place] as Entry;
+        const nextWait = fewAttempts();
+        await this.operations
+          .using({ after: (error) => (keepTrying() ? nextWait(error) : undefined) })
+          .store('upsert', key, encode({ fingerprint }, STANDARD), options);
+        written.add(receipt);
+      },
+    );
+    const failure = outcomes.find((outcome) => outcome instanceof Failure);
+    // Whatever became of a marker, the caller's document has not been written.
+    if (failure) throw withVerdict(failure.error, 'not applied');
+  }
+
+  #each<T>(receipts: string[], work: (key: string, place: number) => Promise<T>): Promise<(T | Failure)[]> {
+    const { operations, documentKey } = this;
+    return fanOut(
+      receipts.map((receipt) => `steward::${hash(`${documentKey} ${receipt}`)}`),
+      work,
+      { concurrency: operations.config.concurrency, probe: (key, timeout) => operations.probe(key, timeout) },
+    );
+  }
+}

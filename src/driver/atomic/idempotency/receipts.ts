@@ -1,0 +1,113 @@
+/**
+ * The stored format of receipts. A receipt is the hash of an idempotency key, and a document keeps its latest ones
+ * in an extended attribute. Every later release must read what this file writes.
+ */
+import { createHash } from 'node:crypto';
+import { StewardError } from '../../../core/errors/classes';
+
+export const ATTRIBUTE = 'steward';
+
+const RECEIPT_LENGTH = 16;
+/** Shorter than a receipt, so that a search for a receipt can never match inside one. */
+const FINGERPRINT_LENGTH = 11;
+/** The list always keeps at least this many of the latest receipts. */
+const KEPT = 500;
+/** Under `rememberFor` the list may grow by this many before it is pruned, so that most writes archive nothing. */
+const PRUNING_BATCH = 100;
+
+export const hash = (text: string): string => createHash('sha256').update(text).digest('base64url');
+
+/** One applied request. */
+export interface Entry {
+  receipt: string;
+  /** The hash of the call's `fingerprint`, if it had one. */
+  fingerprint: string | undefined;
+}
+
+export const entryFor = (idempotencyKey: string, fingerprint: string | undefined): Entry => ({
+  receipt: hash(idempotencyKey).slice(0, RECEIPT_LENGTH),
+  // As JSON, half a surrogate pair is escaped. As UTF-8, all such halves would hash alike.
+  fingerprint:
+    fingerprint === undefined ? undefined : hash(JSON.stringify(fingerprint)).slice(0, FINGERPRINT_LENGTH),
+});
+
+export const entryText = ({ receipt, fingerprint }: Entry): string =>
+  fingerprint ? `${receipt}:${fingerprint}` : receipt;
+
+const parseEntry = (text: string): Entry => ({
+  receipt: text.slice(0, RECEIPT_LENGTH),
+  fingerprint: text.slice(RECEIPT_LENGTH + 1) || undefined,
+});
+
+/** What a document's attribute holds. */
+export interface Receipts {
+  v: 1 | 2;
+  /** The entries, oldest first, with a space between them. */
+  keys: string;
+  /** The longest `rememberFor` that the document has seen, or 0. Not stored in format 1. */
+  rememberFor: number;
+  /** Whether receipts that have left the list may have markers. Not stored in format 1. */
+  archived: boolean;
+}
+
+export const NO_RECEIPTS: Receipts = { v: 1, keys: '', rememberFor: 0, archived: false };
+
+export function parseReceipts(key: string, attribute: unknown): Receipts {
+  if (attribute === undefined) return NO_RECEIPTS;
+  const { v, keys, rememberFor, archived } = (attribute ?? {}) as Record<keyof Receipts, unknown>;
+  if (typeof keys === 'string') {
+    if (v === 1) return { ...NO_RECEIPTS, keys };
+    if (v === 2 && typeof rememberFor === 'number' && rememberFor >= 0 && typeof archived === 'boolean')
+      return { v, keys, rememberFor, archived };
+  }
+  throw new StewardError(
+    `the attribute "${ATTRIBUTE}" of ${JSON.stringify(key)} is not in format 1 or 2, the only ones that this release knows`,
+  );
+}
+
+export const toAttribute = (receipts: Receipts): object =>
+  receipts.v === 1 ? { v: 1, keys: receipts.keys } : receipts;
+
+export const listOf = ({ keys }: Receipts): string[] => (keys ? keys.split(' ') : []);
+
+/** Searches the text, since splitting it would be a large part of each call. */
+export function findEntry({ keys }: Receipts, receipt: string): Entry | undefined {
+  const start = keys.indexOf(receipt);
+  if (start < 0) return undefined;
+  const end = keys.indexOf(' ', start);
+  return parseEntry(keys.slice(start, end < 0 ? undefined : end));
+}
+
+/** The receipts after a write that adds these entries, and the entries that need a marker before it is sent. */
+export function withEntries(
+  before: Receipts,
+  added: (Entry & { rememberFor: number })[],
+): { receipts: Receipts; toArchive: Entry[] } {
+  const rememberFor = Math.max(before.rememberFor, ...added.map((entry) => entry.rememberFor));
+  const v = rememberFor || added.some(({ fingerprint }) => fingerprint) ? 2 : before.v;
+  const text = (before.keys ? [before.keys, ...added.map(entryText)] : added.map(entryText)).join(' ');
+  // In format 1 all entries have one length, which saves splitting the list.
+  if (v === 1)
+    return { receipts: { ...before, keys: text.slice(1 - KEPT * (RECEIPT_LENGTH + 1)) }, toArchive: [] };
+
+  const list = text.split(' ');
+  const isTooLong = list.length > KEPT + (rememberFor ? PRUNING_BATCH : 0);
+  const dropped = isTooLong ? list.splice(0, list.length - KEPT) : [];
+  const toArchive = rememberFor ? dropped.map(parseEntry) : [];
+  const archived = before.archived || toArchive.length > 0;
+  return { receipts: { v, keys: isTooLong ? list.join(' ') : text, rememberFor, archived }, toArchive };
+}
+
+export const startsWith = (list: string[], start: string[]): boolean =>
+  start.every((each, at) => each === list[at]);
+
+/** The entries that have been added since an earlier list; `undefined` if pruning or a remove has hidden that. */
+export function addedSince(earlier: string[], now: string[]): string[] | undefined {
+  const shared = now.indexOf(earlier.at(-1) as string) + 1;
+  // A key can come back after it was forgotten, so the newest receipt counts only behind those that came before it.
+  const isIntact =
+    shared > 0 &&
+    startsWith(now, earlier.slice(-shared)) &&
+    (shared === earlier.length || now.length >= KEPT);
+  return isIntact ? now.slice(shared) : undefined;
+}

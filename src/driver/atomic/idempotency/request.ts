@@ -1,0 +1,48 @@
+/** Checks the options that make an update happen exactly once. */
+import { STANDARD } from '../../../core/documents/transcoder';
+import { checkString, optional, wrongType, type Options } from '../../../core/input/checks';
+import { warnOnce } from '../../../core/log';
+import { checkRememberFor } from '../../config';
+import type { Plan } from '../plan';
+import { receiptAccess, type KeyedRequest } from './access';
+import { entryFor } from './receipts';
+
+/** For an update without an idempotency key. Its caller may believe that it has one. */
+export function checkUnkeyed(options: Options): void {
+  for (const name of ['fingerprint', 'rememberFor']) {
+    if (options[name] != null)
+      throw wrongType('idempotencyKey', `given together with ${name}`, options.idempotencyKey);
+  }
+  if ('idempotencyKey' in options)
+    warnOnce(
+      'STEWARD_NO_IDEMPOTENCY_KEY',
+      'an update got an idempotencyKey of undefined or null, so a repeat of it will be applied again',
+    );
+}
+
+/** Makes the plan of an update into that of one which happens once for its idempotency key. */
+export function withReceipt(plan: Plan, options: Options, driverRememberFor: number | undefined): Plan {
+  const { idempotencyKey } = options;
+  const isText = typeof idempotencyKey === 'string' && idempotencyKey !== '' && idempotencyKey.isWellFormed();
+  if (!isText && !Number.isSafeInteger(idempotencyKey))
+    throw wrongType(
+      'idempotencyKey',
+      'a well-formed string that is not empty, or a safe integer',
+      idempotencyKey,
+    );
+  if (plan.atomicLock)
+    throw wrongType('atomicLock', 'false with an idempotencyKey, since a lock hides the receipts', true);
+  for (const transcoder of [plan.transcoder, plan.write.transcoder])
+    if (transcoder !== STANDARD)
+      throw wrongType(
+        'transcoder',
+        'the default one with an idempotencyKey, which cannot store flags',
+        transcoder,
+      );
+  const request: KeyedRequest = {
+    ...entryFor(String(idempotencyKey), optional('fingerprint', options.fingerprint, checkString)),
+    rememberFor: optional('rememberFor', options.rememberFor, checkRememberFor) ?? driverRememberFor ?? 0,
+  };
+  plan.waitForTransactions ??= true;
+  return Object.assign(plan, { access: receiptAccess, own: request });
+}
