@@ -1,5 +1,6 @@
 /** What the library has under way on a connection, so that closing it need not cancel anything. */
-import type { Cluster } from 'couchbase';
+import type { Collection } from 'couchbase';
+import { clusterOf, connectionOf } from './sdk-internals';
 import { countdown, pause, type Alarm } from './waiting';
 
 /** Milliseconds in which a callback is expected to start its next call. */
@@ -23,7 +24,7 @@ export class Activity {
   #started = 0;
   #closed?: Promise<void>;
 
-  constructor(private readonly cluster: Cluster) {}
+  constructor(private readonly collection: Collection) {}
 
   /**
    * Keeps the connection open until the work has settled, which it must do by a timeout of its own. Work that runs
@@ -43,7 +44,7 @@ export class Activity {
   }
 
   close(): Promise<void> {
-    return (this.#closed ??= this.#drain().then(() => this.cluster.close()));
+    return (this.#closed ??= this.#drain().then(() => clusterOf(this.collection).close()));
   }
 
   async #drain(): Promise<void> {
@@ -60,10 +61,11 @@ export class Activity {
   }
 }
 
-const activities = new WeakMap<Cluster, Activity>();
+const activities = new WeakMap<object, Activity>();
 
-export function activityOn(cluster: Cluster): Activity {
-  const activity = activities.get(cluster) ?? new Activity(cluster);
-  activities.set(cluster, activity);
+export function activityOn(collection: Collection): Activity {
+  const connection = connectionOf(collection);
+  const activity = activities.get(connection) ?? new Activity(collection);
+  activities.set(connection, activity);
   return activity;
 }

@@ -1,9 +1,12 @@
-/** Everything that we need from the SDK and its public API lacks. No other file may reach past that API. */
+/**
+ * Everything that we need from the SDK and its public API lacks. No other file may reach past that API. A later SDK
+ * may change any of this, so each function either falls back safely or fails before anything is written.
+ */
 import {
+  Collection,
   MutateInSpec,
   type Bucket,
   type Cluster,
-  type Collection,
   type GetResult,
   type Transcoder,
 } from 'couchbase';
@@ -27,30 +30,49 @@ interface Internals {
   transcoder?: Transcoder;
   scope?: { name: string; bucket: Bucket };
   cluster?: {
-    kvTimeout: number;
-    managementTimeout: number;
+    kvTimeout?: number;
+    managementTimeout?: number;
+    transcoder?: Transcoder;
     _tracingConfig?: unknown;
-    conn: NativeConnection;
+    conn?: Partial<NativeConnection>;
   };
 }
 
 const inside = (collection: Collection): Internals => collection as unknown as Internals;
 
-export const bucketOf = (collection: Collection): Bucket => inside(collection).scope?.bucket as Bucket;
+function unsupported(what: string, remedy = 'upgrade couchbase-steward, or use an earlier SDK'): never {
+  throw new StewardError(`this version of the Couchbase SDK does not let us ${what}; ${remedy}`);
+}
+
+export const findBucket = (collection: Collection): Bucket | undefined => inside(collection).scope?.bucket;
+
+export const bucketOf = (collection: Collection): Bucket =>
+  findBucket(collection) ?? unsupported("reach a collection's bucket");
 
 export const clusterOf = (collection: Collection): Cluster =>
-  inside(collection).cluster as unknown as Cluster;
+  (inside(collection).cluster as Cluster | undefined) ?? unsupported("reach a collection's cluster");
+
+/** The same object for all collections of one connection, if the SDK tells which that is. */
+export const connectionOf = (collection: Collection): object => inside(collection).cluster ?? collection;
 
 /** Tells a collection from the others of its cluster. */
 export const pathOf = (collection: Collection): string =>
   [
-    bucketOf(collection)?.name,
+    findBucket(collection)?.name,
     inside(collection).scope?.name || '_default',
     collection.name || '_default',
   ].join('/');
 
-export const transcoderOf = (collection: Collection): Transcoder =>
-  standardized(inside(collection).transcoder ?? STANDARD);
+const noTranscoder = (): never => unsupported("read the cluster's transcoder", 'pass a `transcoder` option');
+
+/** The app may have given `connect` one of its own, which encrypts for example. Guessing could store the wrong bytes. */
+export function transcoderOf(collection: Collection): Transcoder {
+  const transcoder = inside(collection).transcoder ?? inside(collection).cluster?.transcoder;
+  if (transcoder) return standardized(transcoder);
+  // A test's stand-in for a collection has no cluster that could have a transcoder.
+  const isFromSdk = '_conn' in collection || (collection as unknown) instanceof Collection;
+  return isFromSdk ? { encode: noTranscoder, decode: noTranscoder } : STANDARD;
+}
 
 export const kvTimeoutOf = (collection: Collection): number => inside(collection).cluster?.kvTimeout ?? 2500;
 
@@ -68,7 +90,9 @@ export const takesDates = (collection: Collection): boolean =>
 /** A CAS in decimal, `'0'` if there is none. Reading its bytes is several times quicker than its `toString`. */
 export function digitsOf(cas: Cas | undefined): string {
   const raw = (cas as { raw?: unknown } | undefined)?.raw;
-  return Buffer.isBuffer(raw) && endianness() === 'LE' ? raw.readBigUInt64LE().toString() : String(cas ?? 0);
+  return Buffer.isBuffer(raw) && raw.length === 8 && endianness() === 'LE'
+    ? raw.readBigUInt64LE().toString()
+    : String(cas ?? 0);
 }
 
 /** Readers of a locked document get all ones in place of its CAS. */
@@ -78,14 +102,28 @@ export const isLockedCas = (cas: Cas): boolean => digitsOf(cas) === '18446744073
 export const undecoded = (collection: Collection): Collection =>
   Object.create(collection, { _subdocDecode: { value: (bytes: Buffer) => bytes } }) as Collection;
 
-/** A spec that makes these bytes the whole document. The SDK would write any value as JSON once more. */
-export const wholeBody = (bytes: Buffer): MutateInSpec =>
-  Object.assign(MutateInSpec.upsert('', null), { _data: bytes });
+/** A spec that makes these bytes of JSON the whole document. The public API takes only a value, and encodes it itself. */
+export function wholeBody(bytes: Buffer): MutateInSpec {
+  const text = bytes.toString();
+  const spec = MutateInSpec.upsert('', null);
+  if ((spec as { _data?: unknown })._data === 'null') return Object.assign(spec, { _data: text });
+  const value: unknown = JSON.parse(text.trim());
+  return JSON.stringify(value) === text
+    ? MutateInSpec.upsert('', value)
+    : unsupported('store the exact text of a document together with an attribute');
+}
 
-/** The SDK's CAS for the version just before `cas`, which no later version of the document can have. */
+/** The CAS of the version just before `cas`, which no later version of the document can have. */
 export function casBefore(cas: Cas): Cas {
-  const NativeCas = cas.constructor as new (digits: string) => Cas;
-  return new NativeCas(String(BigInt.asUintN(64, BigInt(digitsOf(cas)) - 1n || -2n)));
+  const digits = String(BigInt.asUintN(64, BigInt(digitsOf(cas)) - 1n || -2n));
+  try {
+    const native = new (cas.constructor as new (digits: string) => Cas)(digits);
+    if (digitsOf(native) === digits && !types.isStringObject(native)) return native;
+  } catch {
+    // This runs after a write, so it must not fail.
+  }
+  // The SDK takes the digits wherever it takes a CAS.
+  return digits as unknown as Cas;
 }
 
 /** The native layer trusts the fields of a `LookupInSpec` or `MutateInSpec`, whichever SDK copy made it. */
@@ -162,7 +200,8 @@ export async function managementGet<Page>(
   path: string,
   timeout?: number,
 ): Promise<Page> {
-  const { conn, managementTimeout } = inside(collection).cluster as NonNullable<Internals['cluster']>;
+  const { conn, managementTimeout = 75_000 } = inside(collection).cluster ?? {};
+  const send = conn?.managementFreeform?.bind(conn) ?? unsupported('make a request to the management port');
   const request = {
     type: MANAGEMENT,
     method: 'GET',
@@ -172,9 +211,7 @@ export async function managementGet<Page>(
     timeout: timeout ?? managementTimeout,
   };
   const { status, body } = await new Promise<{ status: number; body: string }>((resolve, reject) =>
-    conn.managementFreeform(request, (error, response) =>
-      error ? reject(fromNative(error)) : resolve(response),
-    ),
+    send(request, (error, response) => (error ? reject(fromNative(error)) : resolve(response))),
   );
   if (status !== 200) throw new StewardError(`could not read ${path}: it gave status ${status}`);
   return JSON.parse(body) as Page;

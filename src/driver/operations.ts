@@ -23,7 +23,6 @@ import {
 } from '../core/input/options';
 import { backoff, reported, retry, type Schedule } from '../core/retry';
 import {
-  clusterOf,
   isDefaultCollection,
   isLockedCas,
   takesDates,
@@ -102,7 +101,7 @@ export class Operations {
       defaultTranscoder: () => own ?? (base as Operations).transcoder,
       defaults,
       timeouts: Object.create(base?.timeouts ?? null) as Timeouts,
-      activity: activityOn(clusterOf(collection) ?? collection),
+      activity: activityOn(collection),
       maxKeyBytes: isDefaultCollection(collection) ? 250 : 246,
       unobserved: unobserved(collection),
     };

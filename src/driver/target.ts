@@ -2,7 +2,7 @@
 import type { Bucket, Collection } from 'couchbase';
 import { hasMethods, wrongType } from '../core/input/checks';
 import { unproxied } from '../core/proxies';
-import { bucketOf } from '../core/sdk-internals';
+import { findBucket } from '../core/sdk-internals';
 import type { Operations } from './operations';
 import type { DriverConfig } from './types';
 
@@ -54,5 +54,5 @@ export function resolveTarget(target: unknown): {
       target,
     );
   if ('defaultCollection' in target) return { collection: target.defaultCollection(), bucket: target };
-  return { collection: target, bucket: bucketOf(target) };
+  return { collection: target, bucket: findBucket(target) as Bucket };
 }

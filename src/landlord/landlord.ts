@@ -16,7 +16,7 @@ import {
 } from '../core/input/checks';
 import { encode } from '../core/documents/encoding';
 import { anchor, seeThroughProxies } from '../core/proxies';
-import { clusterOf, pathOf } from '../core/sdk-internals';
+import { connectionOf, pathOf } from '../core/sdk-internals';
 import { refuseIdempotencyKey } from '../core/input/options';
 import { slipsOf } from '../core/input/slips';
 import { STANDARD } from '../core/documents/transcoder';
@@ -106,9 +106,7 @@ export class Landlord {
       : (store as Store);
     this.#store = adaptStore(this.store);
     const collection = this.store instanceof CouchbaseStore && this.store.operations.collection;
-    this.#turns = collection
-      ? turnsAt(clusterOf(collection) ?? collection, pathOf(collection))
-      : turnsAt(this.store);
+    this.#turns = collection ? turnsAt(connectionOf(collection), pathOf(collection)) : turnsAt(this.store);
     anchor(this);
   }
 
