@@ -6,14 +6,13 @@ import { mismatch, withCode } from '../core/errors/legacy-codes';
 import { forReading, type CheckedRead } from '../core/input/options';
 import { digitsOf, undecoded, type Cas } from '../core/sdk-internals';
 import { afterMismatch, type Requests } from './requests';
+import { isAbandoned, TRANSACTION_ATTRIBUTE } from './transactions';
 import type { ReadResult } from './types';
 
 const FLAGS = LookupInSpec.get('$document.flags', { xattr: true });
 const BODY = LookupInSpec.get('');
 /** Before Server 7.6 a lookup may name only one real attribute, so `txn` is found in this list of their names. */
 const ATTRIBUTE_NAMES = LookupInSpec.get('$XTOC', { xattr: true });
-/** Where an SDK transaction stages its change until it commits or rolls back. */
-const TRANSACTION_ATTRIBUTE = 'txn';
 
 /** The path of a document's expiry, in Unix seconds. */
 export const EXPIRY_TIME = '$document.exptime';
@@ -30,7 +29,7 @@ export interface WithAttribute {
   cas: Cas;
   /** Parsed; `undefined` if the document has none. */
   attribute: unknown;
-  /** Whether a transaction has staged a change. Always `false` if that was not asked for. */
+  /** Whether a transaction has staged a change that it may still commit. Always `false` if that was not asked for. */
   isInTransaction: boolean;
 }
 
@@ -60,7 +59,8 @@ export function getWithAttribute(
     );
     const attribute = parseAttribute(content[attributeAt]);
     const names = parseAttribute(content[namesAt]);
-    const isInTransaction = Array.isArray(names) && names.includes(TRANSACTION_ATTRIBUTE);
+    const isStaged = Array.isArray(names) && names.includes(TRANSACTION_ATTRIBUTE);
+    const isInTransaction = isStaged && !(await isAbandoned(operations, key, cas, options));
     const flags: unknown = content[0]?.value;
     const body: unknown = content.at(-1)?.value;
     if (Buffer.isBuffer(flags) && Buffer.isBuffer(body))

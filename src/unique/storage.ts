@@ -64,8 +64,9 @@ export class Storage {
     return this.write.transcoder ?? this.operations.transcoder;
   }
 
-  async readDocument(key: string): Promise<Version | undefined> {
-    const wanted = { attribute: EXPIRY_TIME, transaction: true };
+  /** A caller that will not write the document need not learn whether a transaction holds it. */
+  async readDocument(key: string, mayWrite = true): Promise<Version | undefined> {
+    const wanted = { attribute: EXPIRY_TIME, transaction: mayWrite };
     const found = await getWithAttribute(this.operations, key, wanted, this.write).catch(missIsFine);
     if (!found) return undefined;
     const { value, cas, isInTransaction } = found;
@@ -82,8 +83,8 @@ export class Storage {
   }
 
   /** The document as the index's callers see it. */
-  async readFinished(key: string): Promise<Version | undefined> {
-    const version = await this.retrying('get', key, () => this.readDocument(key));
+  async readFinished(key: string, mayWrite = false): Promise<Version | undefined> {
+    const version = await this.retrying('get', key, () => this.readDocument(key, mayWrite));
     return version?.isFinished ? version : undefined;
   }
 

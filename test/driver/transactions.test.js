@@ -2,10 +2,12 @@
 const Driver = require('couchbase-steward');
 const {
   assert,
+  couchbase,
   failure,
   gate,
   ownServer,
   QUICK_CLOSE,
+  serverTest,
   stagedTransaction,
   test,
   times,
@@ -133,6 +135,36 @@ test('an update that waits does not share the write of one that does not', async
   });
   await transaction.commit();
   assert.equal((await result).value.coins, 101);
+});
+
+test('what the clean-up has left of a crashed transaction holds nobody up, and can no longer be committed', async () => {
+  const { LookupInSpec, MutateInSpec } = couchbase;
+  for (const [call, options] of Object.values(WAITING_CALLS)) {
+    const key = await db.seed({ coins: 0 });
+    const transaction = await stageReplace(key);
+    const { result } = await whileWaiting((driver) => call(driver, key), options);
+    // For a transaction that has not committed, this is all that the clean-up does.
+    const { id, atr } = (await db.collection.lookupIn(key, [LookupInSpec.get('txn', { xattr: true })]))
+      .content[0].value;
+    await db.collection.mutateIn(atr.id, [MutateInSpec.remove(`attempts.${id.atmpt}`, { xattr: true })]);
+    assert.equal((await result).value.coins, 1);
+    // The SDK cannot commit that attempt. It runs the transaction again, on our value.
+    await transaction.commit();
+    assert.deepEqual(await db.read(key), { coins: 101 });
+  }
+});
+
+serverTest('a transaction whose record cannot be read, or that names none, holds the document', async () => {
+  const [key, odd] = [await db.seed({ coins: 0 }), await db.seed({ coins: 0 })];
+  const transaction = await stageReplace(key);
+  await db.collection.mutateIn(odd, [couchbase.MutateInSpec.upsert('txn', { id: {} }, { xattr: true })]);
+  const fault = db.server.fault({ key: /^_txn:atr/, reply: 'denied', times: Infinity });
+  const driver = Driver.create(db.collection, { waitForTransactions: true, atomicRetryTimes: 2 });
+  for (const each of [key, odd])
+    await assert.rejects(driver.update(each, assert.fail), /a transaction holds/);
+  assert.ok(fault.hits >= 2);
+  fault.clear();
+  await transaction.commit();
 });
 
 test('a limit: the commit erases an update that does not wait', async () => {

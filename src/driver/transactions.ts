@@ -1,0 +1,44 @@
+/**
+ * An SDK transaction stages its change in the document's `txn` attribute, and tracks its own state in an entry of a
+ * transaction record, which is another document. If its process dies before the commit, the SDK's clean-up removes
+ * only that entry. The attribute stays until the next transaction on the document, which may never come.
+ */
+import { LookupInSpec } from 'couchbase';
+import { isMiss, isMissingPath } from '../core/errors/classify';
+import type { CheckedRead } from '../core/input/options';
+import { clusterOf, digitsOf, type Cas } from '../core/sdk-internals';
+import type { Requests } from './requests';
+
+export const TRANSACTION_ATTRIBUTE = 'txn';
+
+const POINTER_TO_ENTRY = ['id.atmpt', 'atr.id', 'atr.bkt', 'atr.scp', 'atr.coll'].map((path) =>
+  LookupInSpec.get(`${TRANSACTION_ATTRIBUTE}.${path}`, { xattr: true }),
+);
+
+/**
+ * Whether the change that is staged in this version can never be committed, because its entry is gone. The SDK's own
+ * transactions go by the same rule. If that cannot be found out, the answer is no.
+ */
+export async function isAbandoned(
+  operations: Requests,
+  key: string,
+  cas: Cas,
+  options: CheckedRead,
+): Promise<boolean> {
+  const staged = await operations
+    .send('lookupIn', key, 'read', options, (own, collection) =>
+      collection.lookupIn(key, POINTER_TO_ENTRY, own),
+    )
+    .catch(() => undefined);
+  if (!staged || digitsOf(staged.cas) !== digitsOf(cas)) return false;
+  const pointer = staged.content.map(({ value }): unknown => value);
+  if (!pointer.every((part) => typeof part === 'string')) return false;
+
+  const [attempt, record, bucket, scope, name] = pointer as [string, string, string, string, string];
+  const entry = LookupInSpec.get(`attempts.${attempt}.st`, { xattr: true });
+  return operations
+    .send('lookupIn', record, 'read', options, (own, collection) =>
+      clusterOf(collection).bucket(bucket).scope(scope).collection(name).lookupIn(record, [entry], own),
+    )
+    .then(({ content }) => isMissingPath(content[0]?.error), isMiss);
+}
