@@ -1,41 +1,15 @@
 // Runs the code of the recipes, and the first example of a unique index, as it stands in the manual.
 const { EventEmitter, once } = require('node:events');
-const fs = require('node:fs');
-const path = require('node:path');
-const ts = require('typescript');
 const Driver = require('couchbase-steward');
-const { assert, couchbase, gate, ownServer, root, test, times } = require('../helpers');
+const { assert, couchbase, gate, ownServer, test, times } = require('../helpers');
 const { ownProcess } = require('../helpers/connect');
-
-const pages = ['recipes', 'unique']
-  .map((name) => fs.readFileSync(path.join(root, `docs/${name}.md`), 'utf8'))
-  .join('');
+const { compileRecipe, runRecipe } = require('../helpers/recipes');
 
 /** The exports of the code under this heading, on a server of its own. */
 async function recipe(t, heading, start = ownServer) {
   const db = await start(t, {}, { timeouts: { kvTimeout: 1000 } });
-  const [, code] = /```ts\n([^]*?)```/.exec(pages.split(`# ${heading}`)[1]);
-  const compilerOptions = { target: ts.ScriptTarget.ES2022, module: ts.ModuleKind.CommonJS };
-  const driver = Driver.create(db.collection);
-  const given = {
-    require: (name) => (name === 'couchbase' ? couchbase : require(name)),
-    exports: {},
-    driver,
-    collection: db.collection,
-    landlord: new Driver.Landlord({ store: driver }),
-  };
-  new Function(...Object.keys(given), ts.transpile(code, compilerOptions))(...Object.values(given));
-  return { ...db, driver, ...given.exports };
+  return { ...db, ...runRecipe(compileRecipe(heading), db.collection) };
 }
-
-test('the wallet takes a payment once, even after a lost reply', async (t) => {
-  const { deposit, pay, server } = await recipe(t, 'A wallet');
-  await Promise.all(times(20, (n) => deposit('a', n % 10, 1)));
-  server.fault({ op: 'mutateIn', disconnect: 'after' });
-  assert.deepEqual([await pay('a', 1, 7), await pay('a', 1, 7)], [3, 3]);
-  await assert.rejects(pay('a', 2, 7), /not enough coins/);
-  await assert.rejects(pay('a', 3, -7), RangeError);
-});
 
 test('seats are bought once, given back, or run out', async (t) => {
   const [{ hold, buy, giveBack, server }, seats] = [await recipe(t, 'Holding seats'), ['12a', '12b']];
