@@ -139,6 +139,21 @@ module.exports = {
     ];
   },
 
+  /** Without a warm-up of its own, so that the runs add few keys to those behind. Each run archives once. */
+  async remembered(arena) {
+    const sets = [
+      { by: 'forgetful', behind: 10_000 },
+      { by: 'thousand', behind: 1000, rememberFor: 3_600_000 },
+      { by: 'ten-thousand', behind: 10_000, rememberFor: 3_600_000 },
+    ].map((set) => ({ ...set, count: 101 }));
+    const [base, few, many] = await arena.compare('keyed', sets, { rounds: 21, warmUp: 0, shared: true });
+    const work = '101 keyed updates with `rememberFor` and 10,000 keys behind them';
+    return [
+      timed(work, 'without `rememberFor`', base, many, 2),
+      timed(work, '1,000 keys behind them', few, many, 1),
+    ];
+  },
+
   async line(arena) {
     const sets = ['sequence', 'together'].map((by) => ({ by, count: 1000 }));
     const runs = await arena.compare('line', sets, { rounds: 3, shared: true });

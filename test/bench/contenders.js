@@ -165,13 +165,15 @@ module.exports = {
     };
   },
 
-  async keyed({ driver, prefix }, { by, count }) {
+  async keyed({ driver, prefix }, { by, count, behind = 500, rememberFor }) {
     let serial = 0;
     const update = () =>
-      driver.update(`${prefix}${by}`, (user = USER) => visit(user), {
-        idempotencyKey: by === 'keyed' ? serial++ : undefined,
-      });
-    await Promise.all(times(500, update));
+      driver.update(
+        `${prefix}${by}`,
+        (user = USER) => visit(user),
+        by === 'plain' ? {} : { idempotencyKey: serial++, rememberFor },
+      );
+    await Promise.all(times(behind, update));
     return repeated(count, update);
   },
 

@@ -15,6 +15,7 @@ const PLAN = {
     'single',
     'burst',
     'keyed',
+    'remembered',
     'hot',
     'lease',
     'line',

@@ -4,12 +4,13 @@ const Module = require('node:module');
 const path = require('node:path');
 
 const simulated = (name) => ({ args: ['test/simulation/soak.js', name], sign: /violation\(s\)/ });
-const [LEASES, LOCKS, TICKETS, ATOMIC, RECEIPTS, UNIQUE] = [
+const [LEASES, LOCKS, TICKETS, ATOMIC, RECEIPTS, PAYMENTS, UNIQUE] = [
   'leases',
   'locks',
   'tickets',
   'atomic',
   'receipts',
+  'payments',
   'unique',
 ].map(simulated);
 /** For checks that guard against what the simulations do not stage, or do not judge. */
@@ -22,6 +23,8 @@ const DISKS = directed('driver/durability');
 
 const INDEX = directed('unique/interleavings');
 const SERVICE = directed('unique/in-service');
+const REMEMBER = directed('driver/remember');
+const TRANSACTIONS = directed('driver/transactions');
 const LOCK = directed('landlord/lock');
 
 const CLAIMS = 'unique/claims.js';
@@ -29,7 +32,9 @@ const INSERT = 'unique/insert.js';
 const CHANGES = 'unique/changes.js';
 const KEY = 'landlord/couchbase/held-key.js';
 const RESUMED = 'landlord/couchbase/resumed.js';
-const KEYED = 'driver/atomic/receipts.js';
+const KEYED = 'driver/atomic/idempotency/access.js';
+const LIST = 'driver/atomic/idempotency/receipts.js';
+const MARKERS = 'driver/atomic/idempotency/markers.js';
 const ROUND = 'driver/atomic/round.js';
 
 // prettier-ignore
@@ -89,11 +94,25 @@ const MUTANTS = {
   'the distrust of a confirmed twin':  [TICKETS, KEY, 'found.expiryTime === 0 &&', 'false &&'],
   'the expiry at a resume':            [directed('landlord/tickets'), 'landlord/couchbase/ownership.js', '!found?.expiryTime ||', '!found ||'],
   'the CAS at a resume':               [TICKETS, 'landlord/couchbase/ownership.js', 'cas !== etag && !uniqueValues', 'false'],
-  'the look for a receipt':            [RECEIPTS, KEYED, 'version?.receipts.includes(receipt)', 'false'],
-  'the receipts of the same round':    [RECEIPTS, KEYED, ' && !this.#added.includes(receipt)', ''],
+  'the look for a receipt':            [RECEIPTS, LIST, 'if (start < 0)', 'if (true)'],
+  'the receipts of the same round':    [RECEIPTS, KEYED, 'added.receipt === receipt', 'false'],
   'the wait for the CAS to move':      [directed('driver/idempotency'), KEYED, '(now.cas) === options.cas', '(now.cas) === false'],
-  'the distrust of a new list':        [directed('driver/idempotency'), KEYED, 'isIntact ? now', 'true ? now'],
+  'the distrust of a new list':        [directed('driver/idempotency'), LIST, 'isIntact ? now', 'true ? now'],
   'the doubt after a poll’s receipt':  [directed('driver/idempotency'), KEYED, '(0, classify_1.isPolled)(options) ||', ''],
+  'the wait for a transaction':        [PAYMENTS, ROUND, 'this.#stored?.isInTransaction', 'false'],
+  'the look at a transaction’s record': [PAYMENTS, 'driver/transactions.js', '(0, classify_1.isMissingPath)(content[0]?.error)', 'true'],
+  'the end of an abandoned transaction': [TRANSACTIONS, 'driver/transactions.js', '(0, classify_1.isMissingPath)(content[0]?.error)', 'false'],
+  'the fence’s wait for a transaction': [TRANSACTIONS, 'unique/storage.js', 'if (isInTransaction)', 'if (false)'],
+  'the comparison of fingerprints':    [PAYMENTS, KEYED, 'fingerprint !== earlier.fingerprint', 'false'],
+  'the fingerprint in a marker':       [PAYMENTS, MARKERS, 'found.value?.fingerprint', 'undefined'],
+  'the markers before the pruning':    [PAYMENTS, MARKERS, 'if (failure)', 'if (false)'],
+  'the failure of a marker’s read':    [PAYMENTS, KEYED, "return { action: 'fail', error: earlier.error };", 'return undefined;'],
+  'the document’s own rememberFor':    [PAYMENTS, LIST, 'Math.max(before.rememberFor,', 'Math.max(0,'],
+  'the receipts of format 1':          [PAYMENTS, LIST, "const list = text.split(' ');", "if (before.v === 1) return withEntries({ ...before, v: 2, keys: '' }, added); const list = text.split(' ');"],
+  'the marker after the document':     [REMEMBER, KEYED, 'return { version, markers,', 'return { version: Object.assign(version, await this.#lookUp()), markers,'],
+  'the marker for a late call':        [REMEMBER, KEYED, 'markers?.has(receipt) ||', 'true ||'],
+  'the server’s time for a marker':    [REMEMBER, MARKERS, 'Math.max(Date.now(), ', 'Math.min(Date.now(), '],
+  'the look at the SDK’s spec':        [directed('core/sdk-internals'), 'core/sdk-internals.js', "spec._data === 'null'", 'true'],
   'the turn for waiters':              [LOCK, 'landlord/turns.js', '>= LONGEST_STREAK', '>= Infinity'],
 };
 

@@ -62,7 +62,7 @@ class Simulation {
       const call = { id, key, isKeyed, start: ++this.clock, startedAt: performance.now() };
       this.calls.push(call);
       await driver
-        .update(key, (list = []) => [...list, id], { idempotencyKey: isKeyed ? id : undefined })
+        .update(key, (list = []) => [...list, id], isKeyed ? { idempotencyKey: id } : {})
         .then(
           (result) => Object.assign(call, { outcome: result.isRepeat ? 'repeat' : 'succeeded', result }),
           (error) => Object.assign(call, { outcome: error.name }),

@@ -11,6 +11,7 @@ for (const [name, total, outcomes] of [
   ['locks', 300, ['held']],
   ['tickets', 300, ['confirm', 'cancel', 'ExpiredError', 'StoreError']],
   ['receipts', 2000, ['keyed succeeded', 'keyed repeat', 'plain AmbiguousWriteError']],
+  ['payments', 2500, ['succeeded', 'repeat', 'IdempotencyMismatchError', 'markers', 'transaction succeeded']],
   ['atomic', 5000, ['succeeded', 'AmbiguousWriteError', 'ContentionError', 'EvalError', 'TypeError']],
   [
     'unique',

@@ -1,7 +1,7 @@
 // What the simulations stand on. A seed fixes the choices; the order in which sockets deliver is the machine's.
 const { setTimeout: sleep } = require('node:timers/promises');
 const { startServer } = require('couchbase-steward/testing');
-const { connect } = require('../helpers/connect');
+const { connect, QUICK_CLOSE } = require('../helpers/connect');
 
 /** Milliseconds after which a request counts as lost. */
 const TIMEOUT = 60;
@@ -86,7 +86,7 @@ async function withWorld(clientCount, body) {
     while (clients.length < clientCount) {
       let id;
       const stop = server.observe(({ request }) => (id = request.client));
-      clients.push({ ...(await connect(server)), id });
+      clients.push({ ...(await connect(server, QUICK_CLOSE)), id });
       stop();
     }
     return await body(server, clients);
