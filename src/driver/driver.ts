@@ -401,7 +401,7 @@ export class Driver {
    * the document never expires.
    *
    * @example
-   * await driver.upsert('user::1', { name: 'first' }, { durabilityLevel: 'majority' });
+   * await driver.upsert('user::1', { name: 'first' }, { durabilityLevel: 'majorityAndPersistActive' });
    *
    * @throws A mismatch (code 12) if `cas` is stale.
    * @throws A timeout (code 23), after which the write may have landed.

@@ -109,7 +109,7 @@ export interface ReplicaOptions extends RequestOptions {
 }
 
 export interface DurabilityOptions extends RequestOptions {
-  /** Default: the driver's, or else none. */
+  /** Use `'majorityAndPersistActive'` wherever a lost write would matter. Default: the driver's, or else none. */
   durabilityLevel?:
     DurabilityLevel | 'none' | 'majority' | 'majorityAndPersistActive' | 'persistToMajority' | undefined;
   /** As in SDK 4. */
