@@ -2,7 +2,7 @@ import { checkMilliseconds } from './input/checks';
 import { isSilence, isTransient } from './errors/classify';
 import { callHook, type RetryHook } from './hooks';
 import { isAbort, throwIfAborted } from './signals';
-import { pause } from './waiting';
+import { countdown, pause } from './waiting';
 
 /** Milliseconds, or a function from the number of failed attempts (from 1) to milliseconds. */
 export type Interval = number | ((attempt: number) => number);
@@ -25,6 +25,19 @@ export function fewAttempts(): (error: unknown) => number | undefined {
     if (!isTransient(error)) return undefined;
     if (isSilence(error)) silences++;
     return ++failures < FEW_ATTEMPTS && silences < FEW_SILENCES ? backoff(failures, 5, 100) : undefined;
+  };
+}
+
+/** A vbucket that has just moved refuses durable writes for up to a second. */
+const REBALANCE_WAIT = 2000;
+
+/** The waits between the sends of one durable write that keeps being refused as impossible. */
+export function duringRebalance(): () => number | undefined {
+  let refusals = 0;
+  let timeLeft: (() => number) | undefined;
+  return () => {
+    timeLeft ??= countdown(REBALANCE_WAIT);
+    return timeLeft() > 0 ? backoff(++refusals, 10, 100) : undefined;
   };
 }
 

@@ -1,7 +1,9 @@
 import {
   asUnapplied,
+  isDurabilityImpossible,
   isLocked,
   isMiss,
+  isPolled,
   isTemporary,
   leavesDoubt,
   mayHaveApplied,
@@ -15,7 +17,7 @@ import { type RetryHook } from './hooks';
 import { withCode } from './errors/legacy-codes';
 import { log } from './log';
 import { isAbort, reasonOf, unlessAborted } from './signals';
-import { reported, retry, type Schedule } from './retry';
+import { duringRebalance, reported, retry, type Schedule } from './retry';
 
 /** What a second send means when the first may have been applied. */
 export type Repeat =
@@ -43,9 +45,12 @@ export interface Request<Raw, T> {
   signal?: AbortSignal;
 }
 
-/** When to send a failed request again: a wait in milliseconds, or `undefined` to give up. */
+/** When to send a failed request again. Under any such policy, a durable write also waits out a rebalance. */
 export interface Resend {
+  /** Gives a wait in milliseconds, or `undefined` to give up. */
   after: (error: unknown, attempts: number, inDoubt: boolean) => number | undefined;
+  /** Whether the caller still waits. A write that meets a rebalance is sent again only while it does. Default: yes. */
+  keepTrying?: () => boolean;
 }
 
 /** Records on the error of one send what is known of its outcome, gives it its code, and fails with it. */
@@ -83,11 +88,19 @@ async function sendRepeatedly<Raw, T>(request: Request<Raw, T>, resend: Resend):
   let doubt: unknown;
   // A lock that is still there is good enough to report a refusal, but not to risk a second write.
   let mayHaveLanded = false;
+  let rebalanceWait: ReturnType<typeof duringRebalance> | undefined;
+  let otherFailures = 0;
+  const waitAfter = (error: unknown): number | undefined => {
+    if (!isDurabilityImpossible(error)) return resend.after(error, ++otherFailures, mayHaveLanded);
+    // From a poll, the same error comes after the write has been applied.
+    if (isPolled(options) || resend.keepTrying?.() === false) return undefined;
+    return (rebalanceWait ??= duringRebalance())();
+  };
   const schedule: Schedule = (error, attempts) => {
     if (mayHaveApplied(error)) doubt ??= error;
     mayHaveLanded ||= repeat !== 'read' && leavesDoubt(error, options);
     if (mayHaveLanded && repeat === 'never') return undefined;
-    const wait = resend.after(error, attempts, mayHaveLanded);
+    const wait = waitAfter(error);
     if (wait !== undefined)
       log('%s %j: %s, retry %d in %d ms', operation, key, kindOf(error), attempts, Math.round(wait));
     return wait;

@@ -118,7 +118,7 @@ export class Driver {
     return isTemporaryError(error);
   }
 
-  /** Whether the database was away, closed, slow, busy or contended: what a service answers with 503. A write may have landed. */
+  /** Whether the database was away, closed, slow, busy, contended or short of replicas: what a service answers with 503. A write may have landed. */
   static isUnavailableError(
     this: void,
     error: unknown,

@@ -77,6 +77,8 @@ interface Shared {
 interface Variant {
   /** Replaces the policy of `retryTemporaryErrors`; `null` sends once. */
   policy?: Resend | null;
+  /** Wait out a rebalance even without `retryTemporaryErrors`. */
+  waitsOutRebalances?: boolean;
   onRetry?: RetryHook;
 }
 
@@ -153,6 +155,11 @@ export class Operations {
     return this.#with({ policy });
   }
 
+  /** The same requests, for leases and the index. Their durable writes always wait out a rebalance. */
+  waitingOutRebalances(): Operations {
+    return this.#with({ waitsOutRebalances: true });
+  }
+
   /** The same requests, with one more hook to tell of retries. */
   reportingTo(hook: RetryHook | undefined): Operations {
     const { onRetry } = this;
@@ -186,9 +193,9 @@ export class Operations {
   }
 
   get #resend(): Resend | undefined {
-    const { policy } = this.#variant;
+    const { policy, waitsOutRebalances } = this.#variant;
     if (policy !== undefined) return policy ?? undefined;
-    if (!this.config.retryTemporaryErrors) return undefined;
+    if (!this.config.retryTemporaryErrors && !waitsOutRebalances) return undefined;
     return { after: (error, attempts) => this.temporaryWait(error, attempts) };
   }
 

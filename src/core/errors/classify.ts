@@ -68,6 +68,10 @@ export const isConflict = named(
 );
 export const isTimeout = named('TimeoutError', 'AmbiguousTimeoutError', 'UnambiguousTimeoutError');
 
+/** Too few copies are live: for a moment in a rebalance, and for longer after a failover or in a misconfigured bucket. */
+export const isDurabilityImpossible = named('DurabilityImpossibleError');
+export const isDurabilityAmbiguous = named('DurabilityAmbiguousError');
+
 const isNotLocked = named('DocumentNotLockedError');
 const isLockRefusal = named('DocumentLockedError');
 const isBusy = named('TemporaryFailureError', 'DocumentLockedError', 'DurableWriteInProgressError');
@@ -216,6 +220,7 @@ export const isTemporaryError = (error: unknown): boolean =>
 export const isUnavailableError = (error: unknown): boolean =>
   isTransient(error) ||
   isOverwhelmed(error) ||
+  isDurabilityImpossible(error) ||
   guardrailOf(error) !== undefined ||
   isClosed(error) ||
   (error instanceof StewardError && isUnavailableError(error.cause));

@@ -21,6 +21,7 @@ export async function seeThrough(
 ): Promise<WriteResult> {
   let resends = 0;
   const resending = operations.using({
+    keepTrying,
     after(error, attempts, inDoubt) {
       if (!inDoubt) return keepTrying() ? operations.temporaryWait(error, attempts) : undefined;
       if (resends++ === 0) return 0;

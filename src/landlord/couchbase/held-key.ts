@@ -27,7 +27,7 @@ const SHORTEST_TIMEOUT = 250;
 export class NotOurs extends StewardError {}
 
 export interface Context {
-  /** Must send each request once: whether to send again is decided by `effort`. */
+  /** Must send a request again only to wait out a rebalance. All other retries are decided by `effort`. */
   operations: Operations;
   write: CheckedWrite;
   uniqueValues: boolean;

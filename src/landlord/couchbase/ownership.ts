@@ -168,7 +168,7 @@ export class CouchbaseOwnership implements Ownership {
     purpose: 'renew' | 'remove',
     onRetry: RetryHook | undefined,
   ): { keys: HeldKey[]; effort: Effort } {
-    const operations = this.#operations.using(null).reportingTo(onRetry);
+    const operations = this.#operations.using({ after: () => undefined }).reportingTo(onRetry);
     const { write, uniqueValues } = this.#settings;
     const effort = new Effort(operations, purpose, this.#timeout);
     const context = { operations, write, uniqueValues, effort };

@@ -84,7 +84,9 @@ export class CouchbaseStore implements Store {
     const { bucket } = options;
     const driver = driverFor(bucket, options);
     this.bucket = driver.bucket;
-    this.operations = driver.operations.reportingTo(optional('onRetry', options.onRetry, checkFunction));
+    this.operations = driver.operations
+      .waitingOutRebalances()
+      .reportingTo(optional('onRetry', options.onRetry, checkFunction));
     const write = requestDefaults({ ...options }, this.operations.defaults);
     const concurrency = optional('concurrency', options.concurrency, checkCount) ?? driver.config.concurrency;
     this.settings = { ...write, concurrency };

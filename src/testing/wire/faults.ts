@@ -11,6 +11,7 @@ export const FAULT_REPLIES = {
   denied: Status.noAccess,
   syncWriteInProgress: Status.syncWriteInProgress,
   syncWriteAmbiguous: Status.syncWriteAmbiguous,
+  durabilityImpossible: Status.durabilityImpossible,
   bucketSizeLimit: Status.bucketSizeLimit,
   residentRatio: Status.residentRatio,
   dataSize: Status.dataSize,

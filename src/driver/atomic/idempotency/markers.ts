@@ -58,7 +58,7 @@ export class Markers {
         const { receipt, fingerprint } = left[place] as Entry;
         const nextWait = fewAttempts();
         await this.operations
-          .using({ after: (error) => (keepTrying() ? nextWait(error) : undefined) })
+          .using({ keepTrying, after: (error) => (keepTrying() ? nextWait(error) : undefined) })
           .store('upsert', key, encode({ fingerprint }, STANDARD), options);
         written.add(receipt);
       },
