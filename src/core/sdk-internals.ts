@@ -61,7 +61,7 @@ export const pathOf = (collection: Collection): string =>
     findBucket(collection)?.name,
     inside(collection).scope?.name || '_default',
     collection.name || '_default',
-  ].join('/');
+  ].join('.');
 
 const noTranscoder = (): never => unsupported("read the cluster's transcoder", 'pass a `transcoder` option');
 

@@ -11,6 +11,7 @@ import {
   type Polling,
   type Verdict,
 } from './errors/classify';
+import { nameCause } from './errors/causes';
 import { kindOf } from './errors/kinds';
 import { AmbiguousWriteError } from './errors/classes';
 import { type RetryHook } from './hooks';
@@ -33,6 +34,8 @@ export type Repeat =
 export interface Request<Raw, T> {
   operation: string;
   key: string;
+  /** The path of the key's collection, for messages. */
+  collection: string;
   repeat: Repeat;
   options: Polling;
   run: () => Promise<Raw>;
@@ -62,6 +65,7 @@ function judge(error: unknown, request: Omit<Request<unknown, unknown>, 'present
   };
   // A miss is common, and speaks for itself.
   if (isMiss(error)) throw withCode(error, operation);
+  nameCause(error, request.collection);
   if (repeat === 'read' || !leavesDoubt(error, options)) return fail('not applied');
   if (!isLocked(error) || !isLockedNow) return fail('in doubt');
   // The SDK lists the refusals that it got, and the send after the last of them may have landed unanswered.

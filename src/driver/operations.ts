@@ -25,6 +25,7 @@ import { backoff, reported, retry, type Schedule } from '../core/retry';
 import {
   isDefaultCollection,
   isLockedCas,
+  pathOf,
   takesDates,
   transcoderOf,
   unobserved,
@@ -70,6 +71,7 @@ interface Shared {
   readonly defaults: CheckedWrite;
   readonly timeouts: Timeouts;
   readonly activity: Activity;
+  readonly path: string;
   readonly maxKeyBytes: number;
   readonly unobserved: Collection;
 }
@@ -104,6 +106,7 @@ export class Operations {
       defaults,
       timeouts: Object.create(base?.timeouts ?? null) as Timeouts,
       activity: activityOn(collection),
+      path: pathOf(collection),
       maxKeyBytes: isDefaultCollection(collection) ? 250 : 246,
       unobserved: unobserved(collection),
     };
@@ -260,7 +263,18 @@ export class Operations {
     const isLockedNow = policy === undefined ? () => this.isLocked(key, options) : undefined;
     return this.activity.track(
       send(
-        { operation, key, repeat, options, run: attempt, present, isLockedNow, onRetry, signal },
+        {
+          operation,
+          key,
+          collection: this.#shared.path,
+          repeat,
+          options,
+          run: attempt,
+          present,
+          isLockedNow,
+          onRetry,
+          signal,
+        },
         this.#resend,
       ),
     );

@@ -1,17 +1,19 @@
 /** Getting a lease's keys, for as long as its `wait` allows. */
+import { namedCauseOf } from '../core/errors/causes';
 import { isOutage } from '../core/errors/classify';
 import { callHook, type RetryHook } from '../core/hooks';
+import { warn } from '../core/log';
 import { backoff, retry, type Schedule } from '../core/retry';
 import { isAbort, reasonOf } from '../core/signals';
 import { countdown } from '../core/waiting';
 import { CollisionError, ExpiredError, StoreError, warnOfOrphans } from './errors';
 import type { Reservation } from './reservation';
-import { POLL, Turn, type Turns } from './turns';
+import { POLL, Waiter, type WaitQueues } from './wait-queue';
 
 /** An outage is polled more slowly than a taken key, so that waiters add little to the server's trouble. */
 const OUTAGE_POLL = 250;
 
-export interface Wish {
+export interface AcquireRequest {
   call: 'lease' | 'withLease' | 'withLock';
   values: Map<string, unknown>;
   ttl: number;
@@ -20,49 +22,71 @@ export interface Wish {
   onRetry: RetryHook | undefined;
 }
 
-const mayPass = (error: unknown): boolean =>
+const isWorthWaitingFor = (error: unknown): error is Error =>
   error instanceof CollisionError ||
   error instanceof ExpiredError ||
   (error instanceof StoreError && isOutage(error.cause));
 
 /** Resolves once the reservation holds every key. Otherwise it holds none. */
-export async function acquire(reservation: Reservation, turns: Turns, wish: Wish): Promise<void> {
-  const { call, values, ttl, signal, onRetry } = wish;
+export async function acquire(
+  reservation: Reservation,
+  queues: WaitQueues,
+  request: AcquireRequest,
+): Promise<void> {
+  const { call, values, ttl, signal, onRetry } = request;
   const operation = call === 'withLock' ? 'lock' : 'lease';
   // Work must not start on keys that a slow or lost reply has left little time.
   const leastTime = call === 'lease' ? 0 : ttl / 2;
   const keys = [...values.keys()].map(String);
-  const patience = countdown(wish.wait);
-  const turn = new Turn(turns, keys, patience, signal);
-  let taken: string[] = [];
+  const timeLeft = countdown(request.wait);
+  const waiter = new Waiter(queues, reservation.store, keys, timeLeft, signal);
+  const seenCauses = new Set<string>();
+  const ownWarnings: string[] = [];
 
+  // Waiting may never mend such a cause, and a standby would otherwise wait in silence.
+  const warnOfCause = ({ cause: error }: Error): void => {
+    const cause = namedCauseOf(error);
+    if (!cause || seenCauses.has(cause)) return;
+    seenCauses.add(cause);
+    if (queues.warnings.has(cause)) return;
+    queues.warnings.add(cause);
+    ownWarnings.push(cause);
+    warn('STEWARD_STILL_WAITING', `${call} keeps waiting for ${JSON.stringify(keys[0])}, but ${cause}`, {
+      cause: error,
+    });
+  };
   const schedule: Schedule = (error, attempt) => {
     // Without a TTL, the keys that a rollback left behind would be in the way of every further try.
-    if (!mayPass(error) || patience() <= 0 || (ttl === 0 && reservation.orphans.length)) return undefined;
-    taken = error instanceof CollisionError ? error.keys.map(String) : [];
-    const wait = Math.min(backoff(attempt, 8, taken.length ? POLL : OUTAGE_POLL), patience());
+    if (!isWorthWaitingFor(error) || timeLeft() <= 0 || (ttl === 0 && reservation.orphans.length))
+      return undefined;
+    const taken = error instanceof CollisionError ? error.keys.map(String) : [];
+    if (taken.length) waiter.collided(taken);
+    else waiter.storeFailed();
+    warnOfCause(error);
+    const wait = Math.min(backoff(attempt, 8, taken.length ? POLL : OUTAGE_POLL), timeLeft());
     const key = (taken[0] ?? keys[0]) as string;
-    callHook('onRetry', onRetry, { operation, key, attempt, wait, error: error as Error });
+    callHook('onRetry', onRetry, { operation, key, attempt, wait, error });
     return wait;
   };
   try {
     // A plain lease that does not wait keeps nobody out for long, and need not yield.
-    if (wish.wait > 0 || operation === 'lock') await turn.next();
+    if (request.wait > 0 || operation === 'lock') await waiter.untilNextTry();
     await retry(
-      () => reservation.take(values, ttl, leastTime),
+      () => waiter.attempt(() => reservation.take(values, ttl, leastTime)),
       schedule,
       signal,
-      (wait) => turn.next(wait, taken),
+      (wait) => waiter.untilNextTry(wait),
     );
+    waiter.acquired();
   } catch (error) {
     // A signal's reason belongs to the caller, so it cannot carry them.
     if (isAbort(error, signal)) warnOfOrphans(reservation.orphans);
     throw error;
   } finally {
-    turn.leave();
+    waiter.leave();
+    for (const cause of ownWarnings) queues.warnings.delete(cause);
   }
-  turn.begin();
-  reservation.onRelease = () => turn.end();
+  reservation.onRelease = () => waiter.released();
   if (signal?.aborted) {
     await reservation.release();
     throw reasonOf(signal);

@@ -22,7 +22,7 @@ import { slipsOf } from '../core/input/slips';
 import { STANDARD } from '../core/documents/transcoder';
 import { isSdkTarget, type Target } from '../driver/target';
 import type { DocumentsInput, Key, Keys } from '../driver/types';
-import { acquire, type Wish } from './acquire';
+import { acquire, type AcquireRequest } from './acquire';
 import { CouchbaseStore, type StoreSettings } from './couchbase/store';
 import { errors, needsCouchbase } from './errors';
 import { checkTtl, Lease } from './lease';
@@ -31,7 +31,7 @@ import { Reservation } from './reservation';
 import type { StepOptions, Store } from './store';
 import { adaptStore, type AdaptedStore } from './store-adapter';
 import { supervise, type Supervision, type Work } from './supervise';
-import { turnsAt, type Turns } from './turns';
+import { waitQueuesAt, type WaitQueues } from './wait-queue';
 
 export interface LandlordOptions extends StoreSettings {
   /** A store. A `Driver`, `Collection` or `Bucket` is wrapped in a `CouchbaseStore` with the settings beside it. */
@@ -90,7 +90,7 @@ export class Landlord {
   readonly ttl: number;
   readonly #store: AdaptedStore;
   readonly #step: StepOptions;
-  readonly #turns: Turns;
+  readonly #queues: WaitQueues;
 
   constructor(options: LandlordOptions) {
     if (typeof options !== 'object' || !options)
@@ -106,7 +106,9 @@ export class Landlord {
       : (store as Store);
     this.#store = adaptStore(this.store);
     const collection = this.store instanceof CouchbaseStore && this.store.operations.collection;
-    this.#turns = collection ? turnsAt(connectionOf(collection), pathOf(collection)) : turnsAt(this.store);
+    this.#queues = collection
+      ? waitQueuesAt(connectionOf(collection), pathOf(collection))
+      : waitQueuesAt(this.store);
     anchor(this);
   }
 
@@ -241,7 +243,11 @@ export class Landlord {
     };
   }
 
-  async #acquire(entries: [unknown, unknown][], options: Options, call: Wish['call']): Promise<Lease> {
+  async #acquire(
+    entries: [unknown, unknown][],
+    options: Options,
+    call: AcquireRequest['call'],
+  ): Promise<Lease> {
     warnOfSlips(options);
     refuseIdempotencyKey(options);
     const ttl = optional('ttl', options.ttl, checkTtl) ?? this.ttl;
@@ -254,7 +260,7 @@ export class Landlord {
     );
 
     const reservation = new Reservation(this.#store, this.#step, call === 'withLock');
-    await acquire(reservation, this.#turns, {
+    await acquire(reservation, this.#queues, {
       call,
       values: frozen,
       ttl,

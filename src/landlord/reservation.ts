@@ -35,7 +35,7 @@ export class Reservation {
   #hasLostInDoubt = false;
 
   constructor(
-    private readonly store: AdaptedStore,
+    readonly store: AdaptedStore,
     private readonly step: StepOptions,
     /** No other lease ever writes these values. */
     private readonly isUnique = false,

@@ -43,7 +43,7 @@ class IndexedAccess implements Access<Change> {
 
   async read(): Promise<Version | undefined> {
     const { storage, schema } = this.claims;
-    this.#version = await storage.readFinished(this.key, true);
+    this.#version = await storage.readForUpdate(this.key);
     if (this.#version)
       this.#before = schema.readableValuesOf(this.key, this.#version.value, storage.transcoder);
     return this.#version;

@@ -8,9 +8,9 @@
  * The writer then either came before that rewrite and fails on the owner's CAS, or came after the note and has
  * changed the claim's CAS.
  */
+import { BlockedError } from '../core/errors/classes';
 import { isTaken } from '../core/errors/classify';
 import { kindOf } from '../core/errors/kinds';
-import { mismatch } from '../core/errors/legacy-codes';
 import { log } from '../core/log';
 import { now } from '../core/waiting';
 import { CollisionError } from '../landlord/errors';
@@ -39,9 +39,6 @@ type Standing =
   | { is: 'finished'; hasValue: boolean; version: Version };
 
 const isLive = (standing: Standing): boolean => standing.is !== 'missing' && standing.hasValue;
-
-/** Makes `Storage.retrying` wait and look again. */
-export const unsettled = (): Error => mismatch();
 
 export function collision(duplicates: Duplicate[], takenKeys: string[]): CollisionError {
   return new CollisionError(takenKeys, [...new Set(duplicates.map(({ field }) => field))]);
@@ -133,13 +130,14 @@ export class Claims {
         if (!isTaken(error)) throw error;
       }
       const claim = await this.storage.readClaim(claimKey);
-      if (!claim) throw unsettled();
+      if (!claim) throw new BlockedError('the claim on a value kept changing hands');
       if (claim.owner !== key) {
         const standing = await this.#standing(claim.owner, value);
         const isFirstLook = watched?.owner !== claim.owner;
         if (isFirstLook || !watched) watched = { owner: claim.owner, since: now() };
         const patience = patienceWith(standing, key < claim.owner);
-        if (patience > 0 && (isFirstLook || now() - watched.since < patience)) throw unsettled();
+        if (patience > 0 && (isFirstLook || now() - watched.since < patience))
+          throw new BlockedError('another call that wants the same value has not finished');
         if (isLive(standing)) return claim.owner;
         await this.#fence(claim.owner, standing);
       }

@@ -15,7 +15,7 @@ import {
   withVerdict,
 } from '../core/errors/classify';
 import { checkSize, encode, type Encoded } from '../core/documents/encoding';
-import { AmbiguousWriteError, StewardError } from '../core/errors/classes';
+import { AmbiguousWriteError, BlockedError, StewardError } from '../core/errors/classes';
 import { backoff, fewAttempts } from '../core/retry';
 import { digitsOf } from '../core/sdk-internals';
 import { isAbort, throwIfAborted } from '../core/signals';
@@ -23,7 +23,7 @@ import { countdown } from '../core/waiting';
 import type { StoredResult, WriteResult } from '../driver/types';
 import { toSeconds } from '../landlord/couchbase/ownership';
 import { StoreError } from '../landlord/errors';
-import { collision, PATIENCE, unsettled, type Claims } from './claims';
+import { collision, PATIENCE, type Claims } from './claims';
 import type { Values } from './schema';
 import type { Storage, Version } from './storage';
 
@@ -91,7 +91,8 @@ export class Insert {
       if (!version) throw refusal;
       if (this.#isOpenToUs(version)) return digitsOf(version.cas);
       // A rival that is about to fail must not be reported as the owner of the key.
-      if (!version.isFinished && patience() > 0) throw unsettled();
+      if (!version.isFinished && patience() > 0)
+        throw new BlockedError('another insert of the same key has not finished');
       return undefined;
     };
     this.#cas = await storage.retrying('insert', key, step).catch((error: unknown) => {

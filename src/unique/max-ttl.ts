@@ -1,6 +1,5 @@
 /** Under a maxTTL the server would expire the claims. Only the expiry of a claim that was just written shows one. */
-import { StewardError } from '../core/errors/classes';
-import { mismatch } from '../core/errors/legacy-codes';
+import { BlockedError, StewardError } from '../core/errors/classes';
 import { digitsOf } from '../core/sdk-internals';
 import { now } from '../core/waiting';
 import type { Storage, StoredClaim } from './storage';
@@ -28,7 +27,7 @@ export class MaxTtlWatch {
       storage.readWithExpiry(key).catch(() => undefined),
     ]);
     const found = early && digitsOf(early.cas) === claim.cas ? early : await storage.readWithExpiry(key);
-    if (!found) throw mismatch();
+    if (!found) throw new BlockedError('the claim on a value kept being removed');
     if (found.expiryTime) {
       // One that was there before may guard a value, which it should do for as long as it can.
       if (!cas) await storage.regardless.removeClaim(claim).catch(() => {});

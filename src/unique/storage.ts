@@ -1,10 +1,9 @@
 /** The requests that an index makes, on documents and on claims, with the options of one call. */
 import type { Transcoder } from 'couchbase';
-import { describeConflict, isConflict, mayHaveApplied, withVerdict } from '../core/errors/classify';
+import { describeConflict, isConflict, isLocked, mayHaveApplied, withVerdict } from '../core/errors/classify';
 import { encode, VERBATIM, type Encoded } from '../core/documents/encoding';
-import { ContentionError, heldByTransaction, StewardError } from '../core/errors/classes';
+import { ContentionError, heldByLock, heldByTransaction, StewardError } from '../core/errors/classes';
 import { Failure, fanOut } from '../core/fan-out';
-import { mismatch } from '../core/errors/legacy-codes';
 import { forReading, type CheckedWrite } from '../core/input/options';
 import { backoff, fewAttempts, type Schedule } from '../core/retry';
 import { digitsOf, isLockedCas, type Cas } from '../core/sdk-internals';
@@ -44,6 +43,9 @@ export interface Settings {
   ttl: number;
 }
 
+const ifFinished = (version: Version | undefined): Version | undefined =>
+  version?.isFinished ? version : undefined;
+
 export class Storage {
   readonly operations: Operations;
   readonly write: CheckedWrite;
@@ -72,7 +74,7 @@ export class Storage {
     const { value, cas, isInTransaction } = found;
     const expiryTime = Number(found.attribute);
     // A lock hides when it was written.
-    if (expiryTime && isLockedCas(cas)) throw mismatch();
+    if (expiryTime && isLockedCas(cas)) throw heldByLock();
     return {
       value,
       cas,
@@ -83,9 +85,16 @@ export class Storage {
   }
 
   /** The document as the index's callers see it. */
-  async readFinished(key: string, mayWrite = false): Promise<Version | undefined> {
-    const version = await this.retrying('get', key, () => this.readDocument(key, mayWrite));
-    return version?.isFinished ? version : undefined;
+  async readFinished(key: string): Promise<Version | undefined> {
+    const version = await this.retrying('get', key, () => this.readDocument(key, false));
+    return ifFinished(version);
+  }
+
+  /** The same for a round of updates, which waits for a lock by itself and so can name it at its deadline. */
+  async readForUpdate(key: string): Promise<Version | undefined> {
+    const nextWait = fewAttempts();
+    const schedule: Schedule = (error) => (isLocked(error) ? undefined : nextWait(error));
+    return ifFinished(await this.operations.retry('get', key, () => this.readDocument(key), schedule));
   }
 
   readWithExpiry(key: string): Promise<ReadResult<Encoded> | undefined> {
@@ -96,7 +105,7 @@ export class Storage {
   /** Writes this version again as it is, so that every write which is guarded by it fails. */
   async fence(key: string, { value, cas, expires, isInTransaction }: Version): Promise<WriteResult> {
     if (isInTransaction) throw heldByTransaction();
-    if (isLockedCas(cas)) throw mismatch();
+    if (isLockedCas(cas)) throw heldByLock();
     const patience = countdown(this.operations.config.atomicTimeout);
     const options = { ...this.write, cas: digitsOf(cas), preserveExpiry: expires };
     return commit(this.operations, key, value, options, () => patience() > 0);

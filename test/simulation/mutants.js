@@ -113,7 +113,7 @@ const MUTANTS = {
   'the marker for a late call':        [REMEMBER, KEYED, 'markers?.has(receipt) ||', 'true ||'],
   'the server’s time for a marker':    [REMEMBER, MARKERS, 'Math.max(Date.now(), ', 'Math.min(Date.now(), '],
   'the look at the SDK’s spec':        [directed('core/sdk-internals'), 'core/sdk-internals.js', "spec._data === 'null'", 'true'],
-  'the turn for waiters':              [LOCK, 'landlord/turns.js', '>= LONGEST_STREAK', '>= Infinity'],
+  'the turn for waiters':              [LOCK, 'landlord/wait-queue.js', '>= LONGEST_STREAK', '>= Infinity'],
 };
 
 function mutate([, file, from, to]) {

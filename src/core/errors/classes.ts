@@ -67,6 +67,12 @@ export class BlockedError extends StewardError {
 /** @internal The commit of a transaction would overwrite whatever is written while its change is staged. */
 export const heldByTransaction = (): BlockedError => new BlockedError('a transaction holds the document');
 
+/** @internal */
+export const DOCUMENT_IS_LOCKED = 'the document is locked';
+
+/** @internal A read has shown a lock. A write now would be resent by the SDK until it timed out, with an unknown outcome. */
+export const heldByLock = (): BlockedError => new BlockedError(DOCUMENT_IS_LOCKED);
+
 /** A write was sent and its outcome could not be learnt. It took effect once or not at all. */
 export class AmbiguousWriteError extends StewardError {
   override name = 'AmbiguousWriteError';
@@ -76,7 +82,11 @@ export class AmbiguousWriteError extends StewardError {
     readonly key: string,
     cause: unknown,
   ) {
-    super(`the write to ${JSON.stringify(key)} may or may not have been applied`, { cause });
+    const reason = (cause as Error | undefined)?.message;
+    super(
+      `the write to ${JSON.stringify(key)} may or may not have been applied${reason ? `: ${reason}` : ''}`,
+      { cause },
+    );
   }
 }
 

@@ -1,11 +1,12 @@
 /** The one place that reads meaning into errors. */
 import { errors } from './codes';
 import { kindOf } from './kinds';
-import { BlockedError, MultiError, StewardError } from './classes';
+import { BlockedError, DOCUMENT_IS_LOCKED, MultiError, StewardError } from './classes';
 
 interface ErrorFields {
   name?: unknown;
   message?: unknown;
+  stack?: unknown;
   code?: unknown;
   /** Set on native errors that the SDK has no class for. */
   ctxtype?: unknown;
@@ -16,6 +17,7 @@ interface ErrorFields {
     first_error_code?: unknown;
     first_error_message?: unknown;
     http_body?: unknown;
+    enhanced_error_info?: { context?: unknown };
   };
   orphans?: unknown[];
 }
@@ -72,6 +74,9 @@ export const isTimeout = named('TimeoutError', 'AmbiguousTimeoutError', 'Unambig
 export const isDurabilityImpossible = named('DurabilityImpossibleError');
 export const isDurabilityAmbiguous = named('DurabilityAmbiguousError');
 
+export const isDenied = named('AuthenticationFailureError');
+
+const isMissingKeyspace = named('CollectionNotFoundError', 'ScopeNotFoundError');
 const isNotLocked = named('DocumentNotLockedError');
 const isLockRefusal = named('DocumentLockedError');
 const isBusy = named('TemporaryFailureError', 'DocumentLockedError', 'DurableWriteInProgressError');
@@ -153,9 +158,19 @@ export const isTemporary = (error: unknown): boolean =>
 export const isHeldOff = (error: unknown): boolean =>
   isLocked(error) || (isTimeout(error) && isTemporary(error));
 
-/** Why an attempt had to be made again, in words for a `ContentionError`. */
-export const describeConflict = (error: unknown): string =>
-  error instanceof BlockedError ? error.message : 'other writers kept winning';
+/** For a collection that does not exist, the SDK keeps asking until the request times out. */
+export const isUnknownCollection = (error: unknown): boolean =>
+  isMissingKeyspace(error) || timeoutReasons(error).includes('key_value_collection_outdated');
+
+/** Why an attempt had to be made again, in words for a `ContentionError`; `undefined` if another writer won it. */
+export function obstacleOf(error: unknown): string | undefined {
+  if (error instanceof BlockedError) return error.message;
+  if (isLocked(error)) return DOCUMENT_IS_LOCKED;
+  if (isTemporary(error)) return 'the server kept refusing the request as a temporary failure';
+  return isMiss(error) ? 'the document expired or was removed during the last attempt' : undefined;
+}
+
+export const describeConflict = (error: unknown): string => obstacleOf(error) ?? 'other writers kept winning';
 
 /** Nothing came back at all. */
 export const isSilence = (error: unknown): boolean => isTimeout(error) && !isTemporary(error);

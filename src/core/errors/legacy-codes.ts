@@ -1,6 +1,6 @@
 /** Gives SDK 4's errors the numeric codes and the words that SDK 2 had for them. */
 import { CasMismatchError, DocumentNotFoundError } from 'couchbase';
-import { fields, guardrailOf, isLocked, isMismatch, isStillLocked, isTemporary, isTimeout } from './classify';
+import { fields, isLocked, isMismatch, isStillLocked, isTemporary, isTimeout } from './classify';
 import { errors } from './codes';
 import { kindOf } from './kinds';
 
@@ -49,12 +49,10 @@ function legacyCode(error: unknown, operation: string, isRepeatable: boolean): n
   return isTimeout(error) ? errors.timedOut : undefined;
 }
 
-/** Sets `code` if SDK 2 had one, and the cause where the SDK gives a bare "protocol_error". Returns the same object. */
+/** Sets `code` if SDK 2 had one. Returns the same object. */
 export function withCode<E>(error: E, operation: string, isRepeatable = true): E {
   const code = legacyCode(error, operation, isRepeatable);
   if (code !== undefined) fields(error).code ??= code;
-  const guardrail = guardrailOf(error);
-  if (guardrail) fields(error).message = `the server refused the write, because ${guardrail}`;
   return error;
 }
 

@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Encoded } from '../../core/documents/encoding';
-import { asUnapplied, describeConflict } from '../../core/errors/classify';
+import { asUnapplied, describeConflict, obstacleOf } from '../../core/errors/classify';
 import { ContentionError } from '../../core/errors/classes';
 import { isAbort, onAbort } from '../../core/signals';
 import { nextTurn, now } from '../../core/waiting';
@@ -146,7 +146,8 @@ export class Call implements Timed {
     const what = this.#running ? 'its transform did not settle' : 'no attempt got through';
     const attempts = Math.max(1, this.conflicts + (this.#running || this.#state.is === 'held' ? 1 : 0));
     this.lastConflict ??= this.owner.lastConflict;
-    const why = this.lastConflict && !this.#running ? `, because ${describeConflict(this.lastConflict)}` : '';
+    const obstacle = this.#running ? undefined : obstacleOf(this.lastConflict);
+    const why = obstacle ? `, because ${obstacle}` : '';
     const reason = `${what} within ${this.plan.atomicTimeout} ms${why}`;
     this.#interrupt(this.#contention(attempts, reason));
   }

@@ -10,7 +10,7 @@
  */
 import { isConflict, isHeldOff, isLocked, isTooLarge, withVerdict } from '../../core/errors/classify';
 import type { Encoded } from '../../core/documents/encoding';
-import { AmbiguousWriteError, heldByTransaction } from '../../core/errors/classes';
+import { AmbiguousWriteError, heldByLock, heldByTransaction } from '../../core/errors/classes';
 import { mismatch, notFound } from '../../core/errors/legacy-codes';
 import { log } from '../../core/log';
 import { casBefore, digitsOf, isLockedCas } from '../../core/sdk-internals';
@@ -84,9 +84,9 @@ export class Round {
       const calls = [...this.queue.front(this.plan, this.#earlyPlace)];
       // A lock may have been taken, but no call's value was written.
       withVerdict(error, 'not applied');
-      const locked = this.plan.atomicLock ? isHeldOff(error) : isLocked(error);
-      calls.forEach((call) => (locked ? call.lose(error) : call.fail(error)));
-      return !locked;
+      const isBlocked = isConflict(error) || (this.plan.atomicLock ? isHeldOff(error) : isLocked(error));
+      calls.forEach((call) => (isBlocked ? call.lose(error) : call.fail(error)));
+      return !isBlocked;
     }
     const refusal = this.#checkGuard();
     if (refusal) {
@@ -176,9 +176,8 @@ export class Round {
     const staged = this.#staged;
     const writers = staged.filter(writes);
     const readCas = this.#stored?.cas;
-    // Somebody else holds a lock. A write now would be resent by the SDK until it timed out, with an unknown outcome.
     const guard = this.plan.write.cas;
-    if (!guard && readCas && isLockedCas(readCas)) return this.#lose(mismatch());
+    if (!guard && readCas && isLockedCas(readCas)) return this.#lose(heldByLock());
 
     let result: WriteResult;
     try {

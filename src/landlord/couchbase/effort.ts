@@ -1,4 +1,4 @@
-import { isHeldOff, isLocked, isTimeout, isTransient } from '../../core/errors/classify';
+import { isHeldOff, isLocked, isTimeout, isTransient, isUnknownCollection } from '../../core/errors/classify';
 import { backoff, fewAttempts, type Schedule } from '../../core/retry';
 import { countdown } from '../../core/waiting';
 import type { Operations } from '../../driver/operations';
@@ -7,6 +7,8 @@ import type { Holding } from '../store';
 const LONGEST_RENEWAL = 10_000;
 /** A lock may outlast the lease. Giving up this many milliseconds early leaves time to roll back. */
 const LOCK_RESERVE = 1500;
+
+export type Purpose = 'insert' | 'renew' | 'remove';
 
 /**
  * How long the keys of one confirm, extend or remove keep trying. Each step is safe to repeat, so all get a few
@@ -21,17 +23,19 @@ export class Effort {
 
   constructor(
     private readonly operations: Operations,
-    private readonly purpose: 'renew' | 'remove',
+    private readonly purpose: Purpose,
     /** Milliseconds for one request. */
     readonly timeout: number,
   ) {
-    this.#patience = countdown(purpose === 'renew' ? LONGEST_RENEWAL : Infinity);
+    this.#patience = countdown(purpose === 'remove' ? Infinity : LONGEST_RENEWAL);
   }
 
   scheduleFor(holding: Holding): Schedule {
     const few = fewAttempts();
     return (error, attempts) => {
       if (!isTransient(error) || this.#patience() <= 0) return undefined;
+      // The caller should hear of a mistyped collection soon, and there is no lease to save yet.
+      if (this.purpose === 'insert' && isUnknownCollection(error)) return undefined;
       this.wasDelayed = true;
       const early = few(error);
       const wait =
@@ -44,7 +48,7 @@ export class Effort {
 
   #canRideOut(error: unknown, holding: Holding): boolean {
     return (
-      this.purpose === 'renew' &&
+      this.purpose !== 'remove' &&
       !this.isInVain &&
       holding.timeLeft() > (isLocked(error) ? LOCK_RESERVE : 0) &&
       this.#patience() > (isTimeout(error) ? this.timeout : 0)

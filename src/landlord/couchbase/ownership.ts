@@ -8,7 +8,7 @@ import { countdown } from '../../core/waiting';
 import { missIsFine, type Operations } from '../../driver/operations';
 import type { ReadResult } from '../../driver/types';
 import { noLongerHeld, StoreError } from '../errors';
-import { Effort } from './effort';
+import { Effort, type Purpose } from './effort';
 import { HeldKey, NotOurs, type Context } from './held-key';
 import { ResumedOwnership } from './resumed';
 import { digestOf, readTicket, writeTicket } from './ticket';
@@ -99,7 +99,7 @@ export class CouchbaseOwnership implements Ownership {
     const unique = new Map(
       [...holdings].filter(([, { isUnique }]) => isUnique || this.#settings.uniqueValues),
     );
-    const { keys } = this.#hold(unique, 'renew', onRetry);
+    const { keys } = this.#hold(unique, 'insert', onRetry);
     const failures = await this.#each(keys, (key) => key.recover(toSeconds(ttl)));
     return new Map(
       keys.flatMap((held) => {
@@ -165,7 +165,7 @@ export class CouchbaseOwnership implements Ownership {
 
   #hold(
     holdings: ReadonlyMap<string, Holding>,
-    purpose: 'renew' | 'remove',
+    purpose: Purpose,
     onRetry: RetryHook | undefined,
   ): { keys: HeldKey[]; effort: Effort } {
     const operations = this.#operations.using({ after: () => undefined }).reportingTo(onRetry);

@@ -1,0 +1,216 @@
+/**
+ * The order in which the calls of one process get a key.
+ *
+ * A call that waits joins the queue of each of its keys, and tries for them only when no earlier call is ahead of it.
+ * So waiters are served in order of arrival, and only the first of them polls. A release in this process wakes it.
+ *
+ * A waiter that cannot use a key must not keep others from it for long. A later call may therefore pass it in two cases:
+ *
+ * - The waiter's store is failing, for a reason that need not affect the later call.
+ * - The waiter also needs another key, and that one has been taken for a long time. Its holder may even be waiting for
+ *   the later call, as when one `withLock` is nested in another.
+ *
+ * A waiter in another process can only poll, and a key that is retaken at once leaves it a gap too short to hit.
+ * After holding a key back to back for a while, this process therefore leaves it free for longer than a poll takes.
+ */
+import { now, pause, startTimer, type Alarm } from '../core/waiting';
+
+/** Milliseconds between a waiter's tries, before jitter adds up to half as much again. */
+export const POLL = 50;
+const GAP = POLL * 2;
+const LONGEST_STREAK = 400;
+/** Milliseconds for which a waiter that is getting nowhere holds up the later ones. */
+const LONGEST_STALL = 1000;
+
+interface Queue {
+  /** In order of arrival. */
+  readonly waiters: Set<Waiter>;
+  /** Since when the key has been found taken, with no sign that it has changed hands. */
+  takenSince?: number;
+}
+
+/** What this process knows of the keys in one collection or store. */
+export interface WaitQueues {
+  readonly byKey: Map<string, Queue>;
+  /** The keys that were released within the last gap, oldest first. */
+  readonly streaks: Map<string, { since: number; releasedAt: number }>;
+  /** The causes that a call which is still waiting has warned of. */
+  readonly warnings: Set<string>;
+}
+
+const queuesByOwner = new WeakMap<object, Map<string, WaitQueues>>();
+
+/** The same for all landlords whose keys are in the same place: a cluster and a path in it, or a store. */
+export function waitQueuesAt(owner: object, path = ''): WaitQueues {
+  const byPath = queuesByOwner.get(owner) ?? new Map<string, WaitQueues>();
+  const queues = byPath.get(path) ?? { byKey: new Map(), streaks: new Map(), warnings: new Set() };
+  queuesByOwner.set(owner, byPath.set(path, queues));
+  return queues;
+}
+
+/** One call, from its first wait until it releases its keys. */
+export class Waiter {
+  /** The queues that it stands in, by key. Empty if it does not wait. */
+  readonly #joined = new Map<string, Queue>();
+  readonly #arrivedAt = now();
+  readonly #alarm: Alarm = {};
+  /** It has been behind another call, or a try has failed. */
+  #hasWaited = false;
+  /** It sleeps until the calls ahead let it go, as opposed to until its next poll. */
+  #isParked = false;
+  /** A key has been released since this call last tried for it. */
+  #isFreed = false;
+  /** Its last try ended with an error of the store, or is taking too long. */
+  #isFailing = false;
+  #streakSince = Infinity;
+
+  constructor(
+    private readonly queues: WaitQueues,
+    /** Calls with the same store and keys would fail alike. */
+    private readonly store: object,
+    private readonly keys: string[],
+    /** Milliseconds of its `wait` that are left. */
+    private readonly timeLeft: () => number,
+    private readonly signal: AbortSignal | undefined,
+  ) {
+    for (const key of timeLeft() > 0 ? keys : []) {
+      const queue = queues.byKey.get(key) ?? { waiters: new Set() };
+      queues.byKey.set(key, queue);
+      queue.waiters.add(this);
+      this.#joined.set(key, queue);
+    }
+  }
+
+  /**
+   * Resolves when the call may try for its keys, which is `delay` from now if nobody is ahead of it. A call whose
+   * `wait` ends gets one try out of order, as its keys may be free after all.
+   */
+  async untilNextTry(delay = 0): Promise<void> {
+    while (this.#isBehind() && this.timeLeft() > 0 && !this.signal?.aborted) {
+      this.#hasWaited = this.#isParked = true;
+      await pause(this.timeLeft(), this.signal, this.#alarm);
+      this.#isParked = false;
+      // The one ahead has most likely just taken the key.
+      delay = POLL;
+    }
+    if (!this.#isFreed) await pause(Math.min(delay, this.timeLeft()), this.signal, this.#alarm);
+    this.#isFreed = false;
+    await pause(this.#gapLeft(), this.signal);
+  }
+
+  /** Runs one try. A store that has stopped answering takes several timeouts to say so, which nobody else waits for. */
+  attempt(tryForKeys: () => Promise<void>): Promise<void> {
+    if (this.#joined.size === 0) return tryForKeys();
+    return tryForKeys().finally(startTimer(LONGEST_STALL, () => this.storeFailed()));
+  }
+
+  storeFailed(): void {
+    this.#hasWaited = this.#isFailing = true;
+    this.#wake(this.#joined.values());
+  }
+
+  /** A try found these keys taken, and the others free. */
+  collided(taken: string[]): void {
+    this.#hasWaited = true;
+    this.#isFailing = false;
+    const affected = new Set<Queue>();
+    for (const [key, queue] of this.#joined) {
+      queue.takenSince = taken.includes(key) ? (queue.takenSince ?? now()) : undefined;
+      if (now() - (queue.takenSince ?? Infinity) <= LONGEST_STALL) continue;
+      // Each waiter for this key may now have to let others pass on its other keys.
+      for (const waiter of queue.waiters) for (const each of waiter.#joined.values()) affected.add(each);
+    }
+    this.#wake(affected);
+  }
+
+  /** Gives up its place in the queues. */
+  leave(): void {
+    for (const [key, { waiters }] of this.#joined) {
+      waiters.delete(this);
+      if (waiters.size === 0) this.queues.byKey.delete(key);
+    }
+    this.#wake(this.#joined.values());
+    this.#joined.clear();
+  }
+
+  /** The call has its keys now. */
+  acquired(): void {
+    const time = (this.#streakSince = now());
+    for (const { since, releasedAt } of this.#streaks())
+      if (time - releasedAt < POLL * 1.5) this.#streakSince = Math.min(this.#streakSince, since);
+    for (const queue of this.#queuesOfKeys()) queue.takenSince = undefined;
+  }
+
+  /** The call has released its keys. */
+  released(): void {
+    const { streaks } = this.queues;
+    const releasedAt = now();
+    for (const [key, streak] of streaks) {
+      if (streak.releasedAt + GAP > releasedAt) break;
+      streaks.delete(key);
+    }
+    for (const key of this.keys) {
+      streaks.delete(key);
+      streaks.set(key, { since: this.#streakSince, releasedAt });
+    }
+    const queues = this.#queuesOfKeys();
+    for (const queue of queues) queue.takenSince = undefined;
+    this.#wake(queues, true);
+  }
+
+  /** Wakes the waiters that nobody is ahead of. Only a release is a reason to cut the wait for a poll short. */
+  #wake(queues: Iterable<Queue>, isRelease = false): void {
+    for (const { waiters } of queues) {
+      for (const waiter of waiters) {
+        if ((isRelease || waiter.#isParked) && !waiter.#isBehind()) {
+          waiter.#isFreed ||= isRelease;
+          waiter.#alarm.ring?.();
+        }
+        // Nobody can pass this one, so the rest of a long queue needs no look.
+        if (waiter.#joined.size === 1 && waiter.#hasWaited && !waiter.#isFailing) break;
+      }
+    }
+  }
+
+  #isBehind(): boolean {
+    for (const { waiters } of this.#joined.values()) {
+      for (const earlier of waiters) {
+        if (earlier === this) break;
+        if (earlier.#holdsUp(this)) return true;
+      }
+    }
+    return false;
+  }
+
+  #holdsUp(later: Waiter): boolean {
+    // A call on its first try is no waiter yet. Only those with its first key line up, so that a burst stays in order.
+    if (!this.#hasWaited && this.keys[0] !== later.keys[0]) return false;
+    if (this.#isFailing && this.store !== later.store) return false;
+    for (const [key, { takenSince }] of this.#joined) {
+      if (later.#joined.has(key)) continue;
+      if (this.#isFailing) return false;
+      // The longer this call has waited, the longer it holds the others up, so it outlasts any holder in the end.
+      if (
+        takenSince !== undefined &&
+        now() - takenSince > LONGEST_STALL + Math.max(0, takenSince - this.#arrivedAt)
+      )
+        return false;
+    }
+    return true;
+  }
+
+  #queuesOfKeys(): Queue[] {
+    return this.keys.flatMap((key) => this.queues.byKey.get(key) ?? []);
+  }
+
+  #streaks(): { since: number; releasedAt: number }[] {
+    return this.keys.flatMap((key) => this.queues.streaks.get(key) ?? []);
+  }
+
+  #gapLeft(): number {
+    let left = 0;
+    for (const { since, releasedAt } of this.#streaks())
+      if (releasedAt - since >= LONGEST_STREAK) left = Math.max(left, releasedAt + GAP - now());
+    return left;
+  }
+}

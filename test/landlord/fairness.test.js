@@ -1,0 +1,97 @@
+// The order in which the waiters of one process are served.
+const { Landlord } = require('couchbase-steward');
+const { assert, gate, serverTest, sleep, test, times, useCluster } = require('../helpers');
+
+const db = useCluster();
+const landlord = (options) => new Landlord({ store: db.collection, ...options });
+const FOR_EVER = { wait: Infinity, ttl: 60_000 };
+
+/** Takes the keys, and gives a function that releases them. */
+async function hold(keys) {
+  const [held, done] = [gate(), gate()];
+  const ended = landlord().withLock(keys, () => (held.open(), done), FOR_EVER);
+  await held;
+  return () => (done.open(), ended);
+}
+
+test('waiters for one key or several are served in order of arrival', async () => {
+  const [[a, b, c], served] = [db.keys(3), []];
+  const release = await hold([a, b, c]);
+  const wanted = [[a], [b], [a, b], [a], [b], [c, b], [c], [b, a, c], [a], [c]];
+  const calls = wanted.map((keys, n) => landlord().withLock(keys, () => sleep(5, served.push(n)), FOR_EVER));
+  await release();
+  await Promise.all(calls);
+  for (const key of [a, b, c]) {
+    const order = served.filter((n) => wanted[n].includes(key));
+    assert.deepEqual(order, order.toSorted());
+  }
+});
+
+for (const holdFor of [30, 1300]) {
+  test(`a waiter for two keys is served beside steady traffic that holds each for ${holdFor} ms`, async () => {
+    const [keys, stop] = [db.keys(2), new AbortController()];
+    let served = 0;
+    const keepBusy = async (key, delay) => {
+      await sleep(delay);
+      const work = () => sleep(holdFor, served++, { signal: stop.signal });
+      while (!stop.signal.aborted)
+        await landlord()
+          .withLock(key, work, { ...FOR_EVER, signal: stop.signal })
+          .catch(() => {});
+    };
+    const traffic = keys.flatMap((key, n) => times(2, () => keepBusy(key, (n * holdFor) / 2)));
+    while (served < 2) await sleep(5);
+    const before = served;
+    const after = await landlord()
+      .withLock(keys, () => served, { wait: 30_000 })
+      .finally(() => stop.abort());
+    await Promise.all(traffic);
+    // Two of those calls were waiting already.
+    assert.ok(after - before <= 6, `${after - before} calls were served first`);
+  });
+}
+
+test('a holder gets further keys, however the calls that wait for its own key are queued', async () => {
+  const [a, b, c] = db.keys(3);
+  const waiters = [];
+  await landlord().withLock(b, async () => {
+    for (const keys of [[b], [b, c], [c, a]])
+      waiters.push(landlord().withLock(keys, () => 'served', FOR_EVER));
+    for (let n = 0; n < 10; n++)
+      for (const key of [c, a]) await landlord().withLock(key, () => {}, { wait: 30_000 });
+  });
+  assert.deepEqual(
+    await Promise.all(waiters),
+    times(3, () => 'served'),
+  );
+});
+
+serverTest('a waiter whose own store is failing does not keep others from a free key', async () => {
+  const [free, broken] = db.keys(2);
+  const shared = landlord();
+  db.server.fault(({ key, durabilityLevel }) => {
+    if (key === broken) return { reply: 'diskSpace' };
+    return durabilityLevel ? { reply: 'durabilityImpossible' } : undefined;
+  });
+  const silent = Object.assign(Object.create(db.collection), { insert: () => answer });
+  const answer = gate().then(() => {});
+  for (const [failing, keys] of [
+    [landlord({ durabilityLevel: 'majority' }), [free]],
+    [shared, [free, broken]],
+    [landlord({ store: silent }), [free]],
+  ]) {
+    const stop = new AbortController();
+    failing.withLock(keys, assert.fail, { wait: Infinity, signal: stop.signal }).catch(() => {});
+    assert.equal(
+      await shared.withLock(free, () => 'served', { wait: Infinity }).finally(() => stop.abort()),
+      'served',
+    );
+  }
+});
+
+serverTest('in an outage that all waiters share, only the first of them polls', async () => {
+  const [key, shared, served] = [db.key(), landlord(), []];
+  const fault = db.server.fault({ op: 'insert', reply: 'busy', times: 5 });
+  await Promise.all(times(20, (n) => shared.withLock(key, () => served.push(n), FOR_EVER)));
+  assert.deepEqual([fault.hits, served], [5, times(20, (n) => n)]);
+});
