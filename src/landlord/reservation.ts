@@ -111,11 +111,13 @@ export class Reservation {
     const errors: unknown[] = [];
     for (const [key, holding] of this.holdings) {
       const { success, isMissing, etag = holding.etag, err, isUnsure = !success } = resultOf(key);
+      // A write that may have landed may also have shortened the key's life.
+      const hasNewTime = success || (isUnsure && timeLeft() < holding.timeLeft());
       this.holdings.set(key, {
         ...holding,
         etag,
         isUnsure,
-        timeLeft: success ? timeLeft : holding.timeLeft,
+        timeLeft: hasNewTime ? timeLeft : holding.timeLeft,
       });
       if (success) continue;
       if (isMissing) lost.push(key);

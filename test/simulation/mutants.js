@@ -105,7 +105,7 @@ const MUTANTS = {
   'the fence’s wait for a transaction': [TRANSACTIONS, 'unique/storage.js', 'if (isInTransaction)', 'if (false)'],
   'the comparison of fingerprints':    [PAYMENTS, KEYED, 'fingerprint !== earlier.fingerprint', 'false'],
   'the fingerprint in a marker':       [PAYMENTS, MARKERS, 'found.value?.fingerprint', 'undefined'],
-  'the markers before the pruning':    [PAYMENTS, MARKERS, 'if (failure)', 'if (false)'],
+  'the markers before the pruning':    [REMEMBER, MARKERS, 'if (failure)', 'if (false)'],
   'the failure of a marker’s read':    [PAYMENTS, KEYED, "return { action: 'fail', error: earlier.error };", 'return undefined;'],
   'the document’s own rememberFor':    [PAYMENTS, LIST, 'Math.max(before.rememberFor,', 'Math.max(0,'],
   'the receipts of format 1':          [PAYMENTS, LIST, "const list = text.split(' ');", "if (before.v === 1) return withEntries({ ...before, v: 2, keys: '' }, added); const list = text.split(' ');"],

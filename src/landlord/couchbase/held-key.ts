@@ -4,15 +4,25 @@
  * A lease must never change a document that it did not write. It knows its document by the CAS of its own last
  * write, so each write here carries that CAS. Two things get in the way. A touch takes no CAS, so it follows a
  * read that checks the CAS, and only while the key cannot expire. And a write whose reply is lost leaves the
- * document at a CAS that we never learn. Equal bytes prove that it is still ours only under `uniqueValues`.
+ * document at a CAS that we never learn. Equal bytes prove that it is still ours in two cases only: under
+ * `uniqueValues`, and while a durable lease has time left, since no other lease can have inserted the key by then.
  */
 import { checkCas } from '../../core/input/checks';
-import { isConflict, isLocked, isMiss, isTaken, mayHaveApplied } from '../../core/errors/classify';
+import {
+  isConflict,
+  isDurabilityAmbiguous,
+  isDurabilityImpossible,
+  isLocked,
+  isMiss,
+  isTaken,
+  mayHaveApplied,
+} from '../../core/errors/classify';
 import { VERBATIM, type Encoded } from '../../core/documents/encoding';
 import { StewardError } from '../../core/errors/classes';
 import { mismatch } from '../../core/errors/legacy-codes';
-import type { CheckedWrite } from '../../core/input/options';
+import { isDurable, type CheckedWrite } from '../../core/input/options';
 import { digitsOf, isLockedCas, type Cas } from '../../core/sdk-internals';
+import { countdown } from '../../core/waiting';
 import { missIsFine, type Operations } from '../../driver/operations';
 import type { Effort } from './effort';
 import type { Holding } from '../store';
@@ -31,6 +41,8 @@ export interface Context {
   operations: Operations;
   write: CheckedWrite;
   uniqueValues: boolean;
+  /** The keys come from a ticket, so another process may be confirming or cancelling them too. */
+  isShared: boolean;
   effort: Effort;
 }
 
@@ -48,6 +60,10 @@ type State =
 export class HeldKey {
   etag: string | undefined;
   state: State;
+  /** The first error of this step after which its write may have been applied. */
+  #ambiguousError: unknown;
+  /** Milliseconds until a write of this step could have freed the key for another lease. */
+  #untilFreed: () => number = () => Infinity;
 
   constructor(
     private readonly context: Context,
@@ -69,6 +85,14 @@ export class HeldKey {
 
   get #isUnique(): boolean {
     return this.context.uniqueValues || this.holding.isUnique === true;
+  }
+
+  /** A durable insert cannot be lost, so until the key expires no other lease can have it. */
+  get #cannotHaveChangedHands(): boolean {
+    const { write, isShared } = this.context;
+    // That error also shows a bucket's minimum durability, which the options do not.
+    const wasDurable = isDurable(write) || isDurabilityAmbiguous(this.#ambiguousError);
+    return wasDurable && !isShared && Math.min(this.holding.timeLeft(), this.#untilFreed()) > 0;
   }
 
   /** Settles an insert of a unique value whose outcome is unknown. Fails with `NotOurs` if another has the key. */
@@ -100,6 +124,7 @@ export class HeldKey {
   /** Sets the expiry: by touch if that is wanted, checked and within the margin, else by a guarded replace. */
   renew(expiry: number, wantsTouch: boolean): Promise<void> {
     const byTouch = wantsTouch && this.state === 'checked';
+    if (expiry) this.#untilFreed = countdown(expiry * 1000);
     return this.#retrying(expiry ? 'extend' : 'confirm', async () => {
       if (byTouch && this.state === 'written') await this.#check();
       if (byTouch && this.state === 'checked' && this.hasMargin) return this.#touch(expiry);
@@ -114,9 +139,12 @@ export class HeldKey {
 
   async remove(): Promise<void> {
     const { operations, write } = this.context;
-    await this.#retrying('remove', () =>
-      this.#guarded((cas) => this.#tracked(operations.remove(this.id, { ...write, cas }))),
-    );
+    const send = (cas: string): Promise<unknown> =>
+      operations.remove(this.id, { ...write, cas }).catch((error: unknown) => {
+        if (mayHaveApplied(error)) this.#untilFreed = () => 0;
+        throw error;
+      });
+    await this.#retrying('remove', () => this.#guarded((cas) => this.#tracked(send(cas))));
   }
 
   /** A unique value can be sent again at no risk, so a lost reply need not use up the time that the key has left. */
@@ -191,7 +219,8 @@ export class HeldKey {
       if (isConflict(error) && this.state !== 'unsure' && !isUnique) throw new NotOurs();
       // The document may be ours at a version that we never learnt, or a rival's with the same bytes.
       const cas = await this.#read();
-      if (!isUnique || isLocked(error) || adoptions === MAX_ADOPTIONS) throw error;
+      const isOurs = isUnique || this.#cannotHaveChangedHands;
+      if (!isOurs || isLocked(error) || adoptions === MAX_ADOPTIONS) throw error;
       // Under a lock the old CAS stays, and the next write waits for the lock to end.
       if (!isLockedCas(cas)) this.etag = digitsOf(cas);
       return this.#guarded(write, adoptions + 1);
@@ -200,13 +229,22 @@ export class HeldKey {
 
   #tracked<T>(write: Promise<T>): Promise<T> {
     return write.catch((error: unknown) => {
-      if (mayHaveApplied(error)) this.state = 'unsure';
+      if (mayHaveApplied(error)) {
+        this.state = 'unsure';
+        this.#ambiguousError ??= error;
+      }
       throw error;
     });
   }
 
   #retrying<T>(operation: string, step: () => Promise<T>): Promise<T> {
     const { operations, effort } = this.context;
-    return operations.retry(operation, this.id, step, effort.scheduleFor(this.holding));
+    return operations
+      .retry(operation, this.id, step, effort.scheduleFor(this.holding))
+      .catch((error: unknown) => {
+        // After an ambiguous write, these only tell what became of its resend.
+        const isAftermath = this.state === 'unsure' && (isConflict(error) || isDurabilityImpossible(error));
+        throw (isAftermath && this.#ambiguousError) || error;
+      });
   }
 }

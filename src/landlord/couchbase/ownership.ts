@@ -155,7 +155,11 @@ export class CouchbaseOwnership implements Ownership {
     const values = new Map(
       [...holdings].map(([key, { value }]) => [key, (value as Encoded).decode(transcoder)]),
     );
-    const guarded = new CouchbaseOwnership(this.#operations, { ...this.#settings, confirmBy: 'replace' });
+    const guarded = new CouchbaseOwnership(this.#operations, {
+      ...this.#settings,
+      confirmBy: 'replace',
+      isShared: true,
+    });
     return { ownership: new ResumedOwnership(guarded, names[0] ?? ''), holdings, values, ttl };
   }
 
@@ -169,9 +173,9 @@ export class CouchbaseOwnership implements Ownership {
     onRetry: RetryHook | undefined,
   ): { keys: HeldKey[]; effort: Effort } {
     const operations = this.#operations.using({ after: () => undefined }).reportingTo(onRetry);
-    const { write, uniqueValues } = this.#settings;
+    const { write, uniqueValues, isShared } = this.#settings;
     const effort = new Effort(operations, purpose, this.#timeout);
-    const context = { operations, write, uniqueValues, effort };
+    const context = { operations, write, uniqueValues, isShared, effort };
     return { keys: [...holdings].map(([key, holding]) => new HeldKey(context, key, holding)), effort };
   }
 

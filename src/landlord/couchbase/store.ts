@@ -94,6 +94,7 @@ export class CouchbaseStore implements Store {
     this.ownership = new CouchbaseOwnership(this.operations, {
       write,
       concurrency,
+      isShared: false,
       confirmBy: optional('confirmBy', options.confirmBy, oneOf('touch', 'replace')) ?? 'touch',
       uniqueValues: optional('uniqueValues', options.uniqueValues, checkBoolean) ?? false,
     });
