@@ -8,7 +8,7 @@ import {
 } from 'couchbase';
 import { checkKey, checkMilliseconds, checkOptions, FIRST_TIMESTAMP, isBuffer } from '../core/input/checks';
 import { activityOn, type Activity } from '../core/activity';
-import { isMiss, isPolled, isTemporary, isUnretrievable } from '../core/errors/classify';
+import { isConflict, isMiss, isPolled, isTemporary, isUnretrievable } from '../core/errors/classify';
 import { checkSize, encode, Encoded, VERBATIM } from '../core/documents/encoding';
 import { callHook, type RetryHook } from '../core/hooks';
 import {
@@ -294,6 +294,20 @@ export class Operations {
   async requireMissing(key: string, given: CheckedRead): Promise<void> {
     const options = { ...forReading(given), cas: '1' };
     await this.#put('replace', key, 'read', new Encoded(Buffer.alloc(0), 0), options).catch(missIsFine);
+  }
+
+  /** Runs a read, and gives `undefined` only if no pending durable write can bring the document back. */
+  async readOrRequireMissing<T>(
+    key: string,
+    options: CheckedRead,
+    read: () => Promise<T>,
+  ): Promise<T | undefined> {
+    const found = await read().catch(missIsFine);
+    if (found) return found;
+    return this.requireMissing(key, options).then(
+      () => undefined,
+      (error: unknown) => (isConflict(error) ? read().catch(missIsFine) : Promise.reject(error)),
+    );
   }
 
   /** Whether a read finds the document locked; `undefined` if the read fails. */

@@ -14,6 +14,9 @@ const BODY = LookupInSpec.get('');
 /** Before Server 7.6 a lookup may name only one real attribute, so `txn` is found in this list of their names. */
 const ATTRIBUTE_NAMES = LookupInSpec.get('$XTOC', { xattr: true });
 
+/** The vbucket's clock, from which it makes each CAS. */
+const CLOCK = LookupInSpec.get('$vbucket.HLC', { xattr: true });
+
 /** The path of a document's expiry, in Unix seconds. */
 export const EXPIRY_TIME = '$document.exptime';
 
@@ -22,6 +25,8 @@ export interface Wanted {
   attribute?: string;
   /** Whether to find out if a transaction holds the document. */
   transaction?: boolean;
+  /** Whether to ask for the server's time. */
+  time?: boolean;
 }
 
 export interface WithAttribute {
@@ -31,6 +36,14 @@ export interface WithAttribute {
   attribute: unknown;
   /** Whether a transaction has staged a change that it may still commit. Always `false` if that was not asked for. */
   isInTransaction: boolean;
+  /** Unix seconds on the server. `undefined` if that was not asked for, or if the server cannot tell. */
+  serverTime: number | undefined;
+}
+
+/** One write from a fast clock, as XDCR or a restore can bring, puts a vbucket's clock ahead and in "logical" mode. */
+function timeOf(clock: unknown): number | undefined {
+  const { mode, now } = (clock ?? {}) as { mode?: unknown; now?: unknown };
+  return mode === 'real' ? Number(now) : undefined;
 }
 
 function parseAttribute(entry: LookupInResult['content'][number] | undefined): unknown {
@@ -51,6 +64,7 @@ export function getWithAttribute(
     ? specs.push(LookupInSpec.get(wanted.attribute, { xattr: true })) - 1
     : -1;
   const namesAt = wanted.transaction ? specs.push(ATTRIBUTE_NAMES) - 1 : -1;
+  const clockAt = wanted.time ? specs.push(CLOCK) - 1 : -1;
   specs.push(BODY);
 
   const attempt = async (): Promise<WithAttribute> => {
@@ -61,14 +75,21 @@ export function getWithAttribute(
     const names = parseAttribute(content[namesAt]);
     const isStaged = Array.isArray(names) && names.includes(TRANSACTION_ATTRIBUTE);
     const isInTransaction = isStaged && !(await isAbandoned(operations, key, cas, options));
+    const serverTime = content[clockAt]?.error ? undefined : timeOf(parseAttribute(content[clockAt]));
     const flags: unknown = content[0]?.value;
     const body: unknown = content.at(-1)?.value;
     if (Buffer.isBuffer(flags) && Buffer.isBuffer(body))
-      return { value: new Encoded(body, Number(flags.toString())), cas, attribute, isInTransaction };
+      return {
+        value: new Encoded(body, Number(flags.toString())),
+        cas,
+        attribute,
+        isInTransaction,
+        serverTime,
+      };
     // An empty body, or a server or SDK that gives no flags or bytes this way.
     const plain = await operations.get<Encoded>(key, { ...options, transcoder: VERBATIM });
     if (digitsOf(plain.cas) !== digitsOf(cas)) throw mismatch();
-    return { value: plain.value, cas, attribute, isInTransaction };
+    return { value: plain.value, cas, attribute, isInTransaction, serverTime };
   };
   return operations.retry('get', key, attempt, afterMismatch, options.signal);
 }

@@ -28,7 +28,7 @@ import { errors, needsCouchbase } from './errors';
 import { checkTtl, Lease } from './lease';
 import { checkLockKeys, fenceOf, type LockedWork } from './lock';
 import { Reservation } from './reservation';
-import type { StepOptions, Store } from './store';
+import type { StepOptions, Store, TicketCalls } from './store';
 import { adaptStore, type AdaptedStore } from './store-adapter';
 import { supervise, type Supervision, type Work } from './supervise';
 import { waitQueuesAt, type WaitQueues } from './wait-queue';
@@ -154,15 +154,47 @@ export class Landlord {
   resume<T = unknown>(ticket: string, callback: Callback<Lease<T>>): void;
   resume(...args: unknown[]): unknown {
     return bridge(args, async (ticket) => {
-      const resumed = await this.#store.ownership.fromTicket?.(ticket, this.#step);
-      if (!resumed) throw needsCouchbase('resume');
-      const { ownership, holdings, values, ttl } = resumed;
+      const { ownership, holdings, values, ttl } = await this.#tickets('resume').resume(ticket, this.#step);
       return new Lease(
         new Reservation({ ...this.#store, ownership }, this.#step, false, holdings),
         values,
         ttl,
       );
     });
+  }
+
+  /**
+   * Makes all the keys of a ticket permanent. It is safe to repeat from any process, finishes what an earlier call
+   * began, and never removes anything. It needs `uniqueValues`.
+   *
+   * @example
+   * declare const ticket: string;
+   * await landlord.confirm(ticket);
+   *
+   * @throws `ExpiredError` if the lease has run out or was cancelled.
+   * @throws `StoreError` if the store fails. Call again until you get another outcome.
+   */
+  confirm(ticket: string): Promise<void>;
+  confirm(ticket: string, callback: Callback<void>): void;
+  confirm(...args: unknown[]): unknown {
+    return bridge(args, (ticket) => this.#tickets('confirm').confirm(ticket, this.#step));
+  }
+
+  /**
+   * Frees the keys of a ticket. It is safe to repeat from any process, and succeeds if the lease has already run out.
+   * It needs `uniqueValues`.
+   *
+   * @example
+   * declare const ticket: string;
+   * await landlord.cancel(ticket);
+   *
+   * @throws `ConfirmedError` if a confirm came first. Nothing is removed then.
+   * @throws `StoreError` if the store fails. It is safe to call again.
+   */
+  cancel(ticket: string): Promise<void>;
+  cancel(ticket: string, callback: Callback<void>): void;
+  cancel(...args: unknown[]): unknown {
+    return bridge(args, (ticket) => this.#tickets('cancel').cancel(ticket, this.#step));
   }
 
   /**
@@ -234,6 +266,12 @@ export class Landlord {
       return supervise(lease, (_, signal) => work({ signal, fence }), { ...supervision, ending: 'release' });
     };
     return bridge(args, run, { ownFunction: 1 });
+  }
+
+  #tickets(call: string): TicketCalls {
+    const { tickets } = this.#store.ownership;
+    if (!tickets) throw needsCouchbase(call);
+    return tickets;
   }
 
   #supervision(options: Options, maxDuration: number): Omit<Supervision, 'ending'> {

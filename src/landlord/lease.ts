@@ -128,7 +128,7 @@ export class Lease<T = unknown> {
   }
 
   /**
-   * Hands the lease to a later request, as a ticket for `landlord.resume`. The keys stay reserved, and this object
+   * Hands the lease to a later request, as a ticket for `landlord.confirm`, `cancel` or `resume`. The keys stay reserved, and this object
    * refuses further calls. Keep the ticket on the server.
    *
    * @example

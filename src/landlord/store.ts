@@ -25,6 +25,8 @@ export interface TouchResult {
   err?: unknown;
   /** Whether the lease's document may be at a version other than its etag. Default: `true` on failure. */
   isUnsure?: boolean | undefined;
+  /** @internal The key is missing only in that a holder of its ticket has confirmed it. */
+  wasConfirmed?: boolean;
 }
 
 export interface RemoveResult {
@@ -36,6 +38,8 @@ export interface RemoveResult {
   removed?: string[];
   /** @internal Of those that succeeded, the keys that were known to be gone or someone else's already. */
   lost?: string[];
+  /** @internal Of those that succeeded, the keys that stay because a holder of their ticket has confirmed them. */
+  confirmed?: string[];
   /** Why the first of them failed. */
   err?: unknown;
 }
@@ -63,8 +67,6 @@ export interface Claim {
   isUnsure: boolean;
   /** No other lease ever writes this value, as with a lock's token. */
   isUnique?: boolean | undefined;
-  /** @internal Whether a version with the lease's bytes and no expiry is still its own. Default: yes. */
-  takesConfirmed?: (isUnsure: boolean) => boolean;
   /** Milliseconds for which the key cannot expire, counted from before its write was sent. */
   timeLeft: () => number;
 }
@@ -72,7 +74,14 @@ export interface Claim {
 /** The name of `Claim` inside the source, where a claim is a `UniqueIndex`'s document. */
 export type Holding = Claim;
 
-/** What a resumed lease is made from. */
+/** @internal What a later request can do with a ticket. */
+export interface TicketCalls {
+  resume(ticket: unknown, options: StepOptions): Promise<Resumed>;
+  confirm(ticket: unknown, options: StepOptions): Promise<void>;
+  cancel(ticket: unknown, options: StepOptions): Promise<void>;
+}
+
+/** @internal What a resumed lease is made from. */
 export interface Resumed {
   ownership: Ownership;
   holdings: Map<string, Holding>;
@@ -90,8 +99,8 @@ export interface Ownership {
   recover?(claims: ReadonlyMap<string, Claim>, options: TtlOptions): Promise<Map<string, InsertResult>>;
   /** @internal */
   toTicket?(claims: ReadonlyMap<string, Claim>, ttl: number): string;
-  /** @internal Reads the documents that a ticket names. */
-  fromTicket?(ticket: unknown, options: StepOptions): Promise<Resumed>;
+  /** @internal */
+  readonly tickets?: TicketCalls;
   /** Checks a document and freezes its value when `lease()` is called. `insert` and the claims get the result. */
   snapshot?(key: string, value: unknown): unknown;
   /** The store rounds each TTL up to a multiple of this many milliseconds. Default: 1. */

@@ -19,14 +19,30 @@ test('seats are bought once, given back, or run out', async (t) => {
   const second = await hold('second', seats);
   server.advance(602_000);
   const third = await hold('third', seats);
-  assert.deepEqual(
-    [await buy('first', seats, first), await buy('second', seats, second)],
-    ['expired', 'expired'],
-  );
-  const clicks = await Promise.all(times(2, () => buy('third', seats, third)));
-  assert.ok(clicks.includes('bought') && !clicks.includes('expired'), String(clicks));
-  await giveBack(third);
-  assert.equal(await buy('third', seats, third), 'bought');
+  assert.deepEqual([await buy(first), await buy(second)], ['expired', 'expired']);
+  assert.deepEqual(await Promise.all(times(2, () => buy(third))), ['bought', 'bought']);
+  assert.deepEqual([await giveBack(third), await buy(third)], ['bought', 'bought']);
+  await assert.rejects(hold(undefined, seats), TypeError);
+});
+
+test('a purchase of seats that is cut off at any request is finished by the next call', async (t) => {
+  const { hold, buy, giveBack, server, driver } = await recipe(t, 'Holding seats');
+  for (const next of [buy, giveBack]) {
+    for (let served = 0; served < 6; served++) {
+      const seats = times(3, (n) => `${next.name}-${served}-${n}`);
+      const ticket = await hold('order', seats);
+      let requests = 0;
+      const fault = server.fault(() => (requests++ >= served ? { reply: 'diskSpace' } : undefined));
+      await assert.rejects(buy(ticket), Driver.StoreError).finally(fault.clear);
+      const outcome = await next(ticket);
+      assert.equal(outcome, next === giveBack && served < 4 ? 'given back' : 'bought');
+      server.advance(602_000);
+      assert.equal(
+        (await driver.get(seats.map((seat) => `seat::${seat}`))).length,
+        outcome === 'bought' ? 3 : 0,
+      );
+    }
+  }
 });
 
 test('the rate limiter allows so many a minute', async (t) => {

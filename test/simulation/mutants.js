@@ -25,13 +25,17 @@ const INDEX = directed('unique/interleavings');
 const SERVICE = directed('unique/in-service');
 const REMEMBER = directed('driver/remember');
 const TRANSACTIONS = directed('driver/transactions');
+const FINISHING = directed('landlord/finishing');
+const DURABLE = directed('landlord/durable');
+const FAIRNESS = directed('landlord/fairness');
 const LOCK = directed('landlord/lock');
 
 const CLAIMS = 'unique/claims.js';
 const INSERT = 'unique/insert.js';
 const CHANGES = 'unique/changes.js';
 const KEY = 'landlord/couchbase/held-key.js';
-const RESUMED = 'landlord/couchbase/resumed.js';
+const SHARED = 'landlord/couchbase/shared-ownership.js';
+const TICKET = 'landlord/couchbase/tickets.js';
 const KEYED = 'driver/atomic/idempotency/access.js';
 const LIST = 'driver/atomic/idempotency/receipts.js';
 const MARKERS = 'driver/atomic/idempotency/markers.js';
@@ -45,7 +49,7 @@ const MUTANTS = {
   'the CAS on replace':                [LEASES, KEY, 'expiry, cas }', 'expiry }'],
   'the CAS on remove':                 [LEASES, KEY, '{ ...write, cas }', '{ ...write }'],
   'the comparison of bytes':           [LEASES, KEY, '!found?.value.bytes.equals(this.#value.bytes)', '!found'],
-  'the distrust of equal bytes':       [LEASES, KEY, '(!isUnique ||', '(false ||'],
+  'the distrust of equal bytes':       [LEASES, KEY, '(!isOurs ||', '(false ||'],
   'the memory of unknown writes':      [LEASES, KEY, "this.state = 'unsure';", ';'],
   'the check before a second touch':   [FAULTS, KEY, 'await this.#check();', "this.state = 'checked';"],
   'the check before a rollback':       [FAULTS, 'landlord/couchbase/ownership.js', "key.state === 'touched'", 'false'],
@@ -81,7 +85,7 @@ const MUTANTS = {
   'the fence':                         [UNIQUE, CLAIMS, "if (standing.is === 'finished')\n", 'if (false)\n'],
   'the wait for a pending confirm':    [INDEX, CLAIMS, "if (standing.is === 'missing')\n", 'if (false)\n'],
   'the replace that sees a pending write': [INDEX, 'driver/operations.js', "this.#put('replace', key, 'read', new encoding_1.Encoded(Buffer.alloc(0), 0), options)", 'this.remove(key, options)'],
-  'the wait for a lease’s pending write': [directed('landlord/pending'), KEY, "!found && this.state === 'unsure'", 'false'],
+  'the wait for a lease’s pending write': [directed('landlord/pending'), KEY, "this.state === 'unsure' || (this.context", 'false && (this.context'],
   'the judging of a release':          [UNIQUE, CLAIMS, 'const standing = await this.#standing(key,', 'return this.storage.removeClaim(claim); const standing = await this.#standing(key,'],
   'the old claims’ CAS before a write': [UNIQUE, CHANGES, 'this.claims.free(stale)', 'this.claims.free(await this.claims.held(this.key, new Map(stale.map(({ key }) => [key]))))'],
   'the distrust of an expiry':         [UNIQUE, 'unique/storage.js', 'version?.isFinished ?', 'version ?'],
@@ -89,11 +93,25 @@ const MUTANTS = {
   'the new write over an old insert':  [LOCKS, KEY, 'await this.renew(expiry, false);', ';'],
   'waiting through an outage':         [LOCKS, 'landlord/acquire.js', '(0, classify_1.isOutage)(error.cause)', 'false'],
   'the reply before the verdict':      [LOCK, 'landlord/supervise.js', 'await new Promise(waiting_1.nextTurn);', ';'],
-  'the first key alone':               [directed('landlord/tickets'), RESUMED, 'if (first?.success)\n', 'if (true)\n'],
-  'the loser’s restraint':             [TICKETS, RESUMED, 'if (!holdings.has(this.firstKey))', 'if (!holdings.has(this.firstKey)) return this.guarded.remove(holdings); if (false)'],
-  'the distrust of a confirmed twin':  [TICKETS, KEY, 'found.expiryTime === 0 &&', 'false &&'],
-  'the expiry at a resume':            [directed('landlord/tickets'), 'landlord/couchbase/ownership.js', '!found?.expiryTime ||', '!found ||'],
-  'the CAS at a resume':               [TICKETS, 'landlord/couchbase/ownership.js', 'cas !== etag && !uniqueValues', 'false'],
+  'the first key alone':               [directed('landlord/tickets'), SHARED, 'first.success ? await', 'true ? await'],
+  'the loser’s restraint':             [TICKETS, SHARED, 'if (!firstHolding)\n            return { succeeded', 'if (!firstHolding) return this.guarded.remove(holdings); if (false) return { succeeded'],
+  'the distrust of a confirmed twin':  [TICKETS, KEY, 'found.expiryTime === 0', 'false'],
+  'the expiry at a resume':            [directed('landlord/tickets'), TICKET, "stored.attribute ? 'held'", "true ? 'held'"],
+  'the CAS at a resume':               [TICKETS, TICKET, 'etag !== ticketCas && !uniqueValues', 'false'],
+  'no rollback after a store failure': [FINISHING, SHARED, 'if (this.#mustNotRollBack)', 'if (false)'],
+  'no rollback after an unanswered confirm': [FINISHING, SHARED, '!(isConfirm && isUnsure)', 'true'],
+  'the new write of the first key':    [FINISHING, SHARED, 'let first = await', 'let first = firstHolding.timeLeft() === Infinity ? { success: true } : await'],
+  'the look at the others before a commit': [FINISHING, TICKET, 'permanent[0] !== firstKey && !isAllHeld()', '!holdings.has(firstKey)'],
+  'the second read of a ticket':       [FINISHING, TICKET, 'found.held[0] === firstKey &&', 'false &&'],
+  'the extension before a commit':     [FINISHING, TICKET, '< ttl / 2', '< 0'],
+  'the proof that a ticket’s key is gone': [FINISHING, TICKET, "onMiss === 'prove a miss'", 'false'],
+  'the time left of a durable lease':  [DURABLE, KEY, 'Math.min(this.holding.timeLeft(), ', 'Math.min('],
+  'the key that our own write freed':  [DURABLE, KEY, ', this.#untilFreed())', ')'],
+  'the time after a shorter extend':   [DURABLE, 'landlord/reservation.js', 'isUnsure && timeLeft() <', 'false && timeLeft() <'],
+  'the other holders of a durable lease': [DURABLE, KEY, 'wasDurable && !isShared', 'wasDurable'],
+  'the single send before a poll':     [directed('driver/rebalance'), 'core/send.js', '(0, classify_1.isPolled)(options) ||', ''],
+  'the passing of a stalled waiter':   [FAIRNESS, 'landlord/wait-queue.js', 'takenSince !== undefined &&', 'false &&'],
+  'the passing of a failing waiter':   [FAIRNESS, 'landlord/wait-queue.js', 'this.#hasWaited = this.#isFailing = true', 'this.#hasWaited = true'],
   'the look for a receipt':            [RECEIPTS, LIST, 'if (start < 0)', 'if (true)'],
   'the receipts of the same round':    [RECEIPTS, KEYED, 'added.receipt === receipt', 'false'],
   'the wait for the CAS to move':      [directed('driver/idempotency'), KEYED, '(now.cas) === options.cas', '(now.cas) === false'],

@@ -1,4 +1,4 @@
-// Each ticket is resumed by several requests at once, under faults and clock jumps, while a later owner wants its keys.
+// Each ticket is confirmed, cancelled or resumed by several requests at once, under faults and clock jumps, while a later owner wants its keys.
 const { setTimeout: sleep } = require('node:timers/promises');
 const Driver = require('couchbase-steward');
 const { stamp } = require('../helpers/connect');
@@ -45,6 +45,7 @@ class Simulation {
     const { pick, below, chance } = this.random;
     await sleep(below(8));
     try {
+      if (order.uniqueValues && chance(0.6)) return await this.finishOutright(landlord, order);
       const lease = await landlord.resume(order.ticket);
       if (chance(0.2)) await lease.extend();
       const step = pick(['confirm', 'confirm', 'cancel']);
@@ -54,6 +55,21 @@ class Simulation {
       if (!Driver.Landlord.errors.isKnown(error)) throw error;
       order.orphans.push(...error.orphans);
       return error.name;
+    }
+  }
+
+  /** As the manual asks, it calls again after each `StoreError`. */
+  async finishOutright(landlord, order) {
+    const step = this.random.pick(['confirm', 'confirm', 'cancel']);
+    for (;;) {
+      try {
+        await landlord[step](order.ticket);
+        tally(this.counts, `${step} by ticket`);
+        order.wasCancelled ||= step === 'cancel';
+        return step;
+      } catch (error) {
+        if (error.name !== 'StoreError') throw error;
+      }
     }
   }
 
@@ -90,13 +106,14 @@ class Simulation {
   async check() {
     this.server.advance(60_000);
     const driver = Driver.create(this.rival.collection);
-    for (const { id, keys, outcomes = [], orphans, uniqueValues } of this.orders) {
+    for (const { id, keys, outcomes = [], orphans, uniqueValues, wasCancelled } of this.orders) {
       const fail = (what) =>
         this.violations.push(`order ${id} (${outcomes}, uniqueValues: ${uniqueValues}) ${what}`);
       const kept = (await driver.get(keys)).filter(({ cas }) => !this.theirs.has(BigInt(String(cas))));
       const confirms = outcomes.filter((outcome) => outcome === 'confirm').length;
       if (confirms && keys.some((key) => !this.stamped.has(key) && !kept.some((each) => each.key === key)))
         fail('was confirmed, and lacks a key');
+      if (confirms && wasCancelled) fail('was both confirmed and cancelled');
       if (confirms > 1 && !uniqueValues) fail('was confirmed twice');
       if (!confirms && kept.some(({ key }) => !orphans.includes(key))) fail('kept a key without naming it');
       if (!confirms && kept.length)

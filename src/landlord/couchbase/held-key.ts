@@ -24,6 +24,7 @@ import { isDurable, type CheckedWrite } from '../../core/input/options';
 import { digitsOf, isLockedCas, type Cas } from '../../core/sdk-internals';
 import { countdown } from '../../core/waiting';
 import { missIsFine, type Operations } from '../../driver/operations';
+import type { ReadResult } from '../../driver/types';
 import type { Effort } from './effort';
 import type { Holding } from '../store';
 
@@ -35,6 +36,9 @@ const SHORTEST_TIMEOUT = 250;
 
 /** The key is gone or holds someone else's document. */
 export class NotOurs extends StewardError {}
+
+/** A ticket's key has its bytes and no expiry. Any holder of the ticket may have confirmed it. */
+export class AlreadyConfirmed extends NotOurs {}
 
 export interface Context {
   /** Must send a request again only to wait out a rebalance. All other retries are decided by `effort`. */
@@ -85,6 +89,11 @@ export class HeldKey {
 
   get #isUnique(): boolean {
     return this.context.uniqueValues || this.holding.isUnique === true;
+  }
+
+  /** A pending durable write is hidden from a read and from a remove, and can still bring the document back. */
+  get #mayHavePendingWrite(): boolean {
+    return this.state === 'unsure' || (this.context.isShared && this.#isUnique);
   }
 
   /** A durable insert cannot be lost, so until the key expires no other lease can have it. */
@@ -193,18 +202,21 @@ export class HeldKey {
 
   /** The document's CAS, provided that it holds our bytes. That alone does not make it ours. */
   async #read(): Promise<Cas> {
-    const takesConfirmed = this.#isUnique ? this.holding.takesConfirmed : undefined;
-    const found = await this.context.operations
-      .get<Encoded>(this.id, {
-        timeout: this.#write.timeout,
-        transcoder: VERBATIM,
-        withExpiry: Boolean(takesConfirmed),
-      })
-      .catch(missIsFine);
-    // That write of ours may be pending, and would then bring the document back.
-    if (!found && this.state === 'unsure') await this.context.operations.requireMissing(this.id, this.#write);
+    const { operations, isShared } = this.context;
+    const options = {
+      timeout: this.#write.timeout,
+      transcoder: VERBATIM,
+      withExpiry: isShared && this.#isUnique,
+    };
+    const read = (): Promise<ReadResult<Encoded>> => operations.get<Encoded>(this.id, options);
+    const found = await (this.#mayHavePendingWrite
+      ? operations.readOrRequireMissing(this.id, this.#write, read)
+      : read().catch(missIsFine));
     if (!found?.value.bytes.equals(this.#value.bytes)) throw new NotOurs();
-    if (found.expiryTime === 0 && !takesConfirmed?.(this.state === 'unsure')) throw new NotOurs();
+    if (found.expiryTime === 0) {
+      if (!isLockedCas(found.cas)) this.etag = digitsOf(found.cas);
+      throw new AlreadyConfirmed();
+    }
     return found.cas;
   }
 
@@ -214,7 +226,7 @@ export class HeldKey {
     try {
       return await write(checkCas('etag', this.etag));
     } catch (error) {
-      if (isMiss(error) && this.state !== 'unsure') throw new NotOurs();
+      if (isMiss(error) && !this.#mayHavePendingWrite) throw new NotOurs();
       if (!isConflict(error) && !isLocked(error)) throw error;
       if (isConflict(error) && this.state !== 'unsure' && !isUnique) throw new NotOurs();
       // The document may be ours at a version that we never learnt, or a rival's with the same bytes.

@@ -1,23 +1,16 @@
-import { VERBATIM, type Encoded } from '../../core/documents/encoding';
 import { Failure, fanOut } from '../../core/fan-out';
 import { type RetryHook } from '../../core/hooks';
-import { forReading, isDurable } from '../../core/input/options';
-import { fewAttempts } from '../../core/retry';
-import { digitsOf, isLockedCas, kvTimeoutOf } from '../../core/sdk-internals';
-import { countdown } from '../../core/waiting';
-import { missIsFine, type Operations } from '../../driver/operations';
-import type { ReadResult } from '../../driver/types';
-import { noLongerHeld, StoreError } from '../errors';
+import { isDurable } from '../../core/input/options';
+import { kvTimeoutOf } from '../../core/sdk-internals';
+import type { Operations } from '../../driver/operations';
 import { Effort, type Purpose } from './effort';
-import { HeldKey, NotOurs, type Context } from './held-key';
-import { ResumedOwnership } from './resumed';
-import { digestOf, readTicket, writeTicket } from './ticket';
+import { AlreadyConfirmed, HeldKey, NotOurs, type Context } from './held-key';
+import { digestOf, writeTicket } from './ticket';
 import type {
   Holding,
   InsertResult,
   Ownership,
   RemoveResult,
-  Resumed,
   StepOptions,
   TouchResult,
   TtlOptions,
@@ -80,13 +73,14 @@ export class CouchbaseOwnership implements Ownership {
   async remove(holdings: ReadonlyMap<string, Holding>, options?: StepOptions): Promise<RemoveResult> {
     const { keys } = this.#hold(holdings, 'remove', options?.onRetry);
     const failures = await this.#each(keys, (key) => key.remove());
-    const result: RemoveResult = { succeeded: [], failed: [], removed: [], lost: [] };
+    const result: RemoveResult = { succeeded: [], failed: [], removed: [], lost: [], confirmed: [] };
     for (const held of keys) {
       const error = failures.get(held);
       const failed = error !== undefined && !(error instanceof NotOurs);
       result[failed ? 'failed' : 'succeeded'].push(held.key);
       if (failed) result.err ??= error;
       else if (!error) result.removed?.push(held.key);
+      else if (error instanceof AlreadyConfirmed) result.confirmed?.push(held.key);
       else if (held.state !== 'unsure') result.lost?.push(held.key);
     }
     return result;
@@ -116,51 +110,6 @@ export class CouchbaseOwnership implements Ownership {
       ttl,
       keys: [...holdings].map(([key, { etag, value }]) => [String(key), etag as string, digest(value)]),
     });
-  }
-
-  async fromTicket(given: unknown, { onRetry }: StepOptions): Promise<Resumed> {
-    const { ttl, keys } = readTicket(given);
-    const { write, uniqueValues, concurrency } = this.#settings;
-    const operations = this.#operations.reportingTo(onRetry);
-    const options = { ...forReading(write), withExpiry: true, transcoder: VERBATIM };
-    const read = (key: string): Promise<ReadResult<Encoded> | undefined> =>
-      operations.retry(
-        'get',
-        key,
-        () => operations.get<Encoded>(key, options).catch(missIsFine),
-        fewAttempts(),
-      );
-    const names = keys.map(([key]) => operations.key(key));
-    const outcomes = await fanOut(names, read, {
-      concurrency,
-      probe: (key) => operations.probe(key, this.#timeout),
-    });
-
-    const holdings = new Map<string, Holding>();
-    keys.forEach(([key, etag, digest], place) => {
-      const found = outcomes[place];
-      if (found instanceof Failure) throw new StoreError(found.error);
-      if (!found?.expiryTime || digestOf(found.value) !== digest) return;
-      // A lock hides the CAS, so the write has to tell.
-      const cas = isLockedCas(found.cas) ? etag : digitsOf(found.cas);
-      if (cas !== etag && !uniqueValues) return;
-      // A CAS is the time of its write, which bounds the estimate if this machine's clock is behind.
-      const timeLeft = countdown(found.expiryTime * 1000 - Math.max(Date.now(), Number(cas) / 1e6));
-      holdings.set(key, { etag: cas, value: found.value, isUnsure: false, timeLeft });
-    });
-    const lost = names.filter((key) => !holdings.has(key));
-    if (lost.length) throw noLongerHeld(lost);
-
-    const transcoder = write.transcoder ?? operations.transcoder;
-    const values = new Map(
-      [...holdings].map(([key, { value }]) => [key, (value as Encoded).decode(transcoder)]),
-    );
-    const guarded = new CouchbaseOwnership(this.#operations, {
-      ...this.#settings,
-      confirmBy: 'replace',
-      isShared: true,
-    });
-    return { ownership: new ResumedOwnership(guarded, names[0] ?? ''), holdings, values, ttl };
   }
 
   get #timeout(): number {
@@ -207,6 +156,7 @@ function report(keys: HeldKey[], failures: Map<HeldKey, Error>, renewed: boolean
           isMissing,
           etag,
           isUnsure,
+          wasConfirmed: error instanceof AlreadyConfirmed,
           err: isMissing ? undefined : error,
         },
       ];

@@ -21,7 +21,8 @@ import { checkKeys, storeEach, writeEach } from '../../driver/many';
 import { type Operations } from '../../driver/operations';
 import { type Target } from '../../driver/target';
 import type { DriverOptions, DurabilityOptions, Key, ManyResult, WriteResult } from '../../driver/types';
-import { CouchbaseOwnership, toSeconds } from './ownership';
+import { CouchbaseOwnership, toSeconds, type OwnershipSettings } from './ownership';
+import { Tickets } from './tickets';
 import { checkTtl } from '../lease';
 import type {
   InsertResult,
@@ -91,12 +92,15 @@ export class CouchbaseStore implements Store {
     const concurrency = optional('concurrency', options.concurrency, checkCount) ?? driver.config.concurrency;
     this.settings = { ...write, concurrency };
     anchor(this);
-    this.ownership = new CouchbaseOwnership(this.operations, {
+    const settings: OwnershipSettings = {
       write,
       concurrency,
       isShared: false,
       confirmBy: optional('confirmBy', options.confirmBy, oneOf('touch', 'replace')) ?? 'touch',
       uniqueValues: optional('uniqueValues', options.uniqueValues, checkBoolean) ?? false,
+    };
+    this.ownership = Object.assign(new CouchbaseOwnership(this.operations, settings), {
+      tickets: new Tickets(this.operations, settings),
     });
   }
 

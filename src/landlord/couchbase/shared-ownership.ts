@@ -1,0 +1,100 @@
+/**
+ * Confirms, extends and removes the keys of a ticket. Any number of processes may hold the same ticket, so the first
+ * key decides between them: each step goes to it alone, and to the others only if that succeeds. Confirming the first
+ * key is the commit point, and removing it cancels the ticket.
+ *
+ * Whoever finishes a confirm that another holder began first writes the first key again. The other holder can roll
+ * back only by the CAS that it wrote, so from then on it cannot undo what this one is about to report.
+ */
+import type { Holding, Ownership, RemoveResult, StepOptions, TouchResult, TtlOptions } from '../store';
+import type { CouchbaseOwnership } from './ownership';
+
+type Holdings = ReadonlyMap<string, Holding>;
+
+const NOT_TRIED: TouchResult = { success: false, isMissing: false, isUnsure: false };
+
+const asConfirmed = (result: TouchResult): TouchResult =>
+  result.wasConfirmed ? { success: true, isMissing: false, isUnsure: false, etag: result.etag } : result;
+
+export class SharedOwnership implements Ownership {
+  readonly ttlResolution: number;
+  /** Whether this holder has confirmed the first key, or may have. */
+  #mayHaveCommitted = false;
+  /** After the last step, another holder may have been told that the keys are confirmed, or may still confirm them. */
+  #mustNotRollBack = false;
+
+  constructor(
+    /** Must write only by CAS. */
+    private readonly guarded: CouchbaseOwnership,
+    private readonly firstKey: string,
+    /** Whether to finish a confirm that another holder began. If not, this holder has lost to that one. */
+    private readonly finishesForOthers: boolean,
+  ) {
+    this.ttlResolution = guarded.ttlResolution;
+  }
+
+  toTicket(holdings: Holdings, ttl: number): string {
+    return this.guarded.toTicket(holdings, ttl);
+  }
+
+  async touch(holdings: Holdings, options: TtlOptions): Promise<Map<string, TouchResult>> {
+    const firstHolding = holdings.get(this.firstKey);
+    if (!firstHolding) return new Map();
+    const isConfirm = options.ttl === 0;
+    let first = await this.#touchFirst(firstHolding, options);
+    // After a confirm of ours that went unanswered, there is no telling whose it was.
+    const joins =
+      isConfirm && first.wasConfirmed === true && (this.finishesForOthers || first.isUnsure === true);
+    if (joins)
+      first = asConfirmed(
+        await this.#touchFirst({ ...firstHolding, etag: first.etag, isUnsure: true }, options),
+      );
+    this.#mayHaveCommitted ||= isConfirm && (first.success || first.isUnsure === true);
+
+    const others = this.#others(holdings);
+    const touched = first.success ? await this.guarded.touch(others, options) : undefined;
+    const results = new Map([[this.firstKey, first]]);
+    for (const key of others.keys()) {
+      const result = touched?.get(key) ?? NOT_TRIED;
+      results.set(key, isConfirm ? asConfirmed(result) : result);
+    }
+    // A key that went missing after an unanswered confirm may have been confirmed, reported and then changed by the app.
+    const isAnyLost = [...results.values()].some(
+      ({ isMissing, isUnsure }) => isMissing && !(isConfirm && isUnsure),
+    );
+    this.#mustNotRollBack = [...results.values()].some(({ success }) => !success) && (joins || !isAnyLost);
+    return results;
+  }
+
+  async remove(holdings: Holdings, options?: StepOptions): Promise<RemoveResult> {
+    const keys = [...holdings.keys()];
+    const firstHolding = holdings.get(this.firstKey);
+    // What is left alone expires by itself, unless this holder may have confirmed it.
+    const leftAlone: RemoveResult = this.#mayHaveCommitted
+      ? { succeeded: [], failed: keys }
+      : { succeeded: keys, failed: [] };
+    if (!firstHolding) return { succeeded: keys, failed: [] };
+    if (this.#mustNotRollBack) return leftAlone;
+
+    const first = await this.guarded.remove(new Map([[this.firstKey, firstHolding]]), options);
+    if (first.failed.length) return { ...first, failed: keys };
+    if (first.confirmed?.length || (first.lost?.length && !this.#mayHaveCommitted))
+      return { ...leftAlone, confirmed: first.confirmed };
+    const rest = await this.guarded.remove(this.#others(holdings), options);
+    return {
+      succeeded: [...first.succeeded, ...rest.succeeded],
+      failed: [...rest.failed, ...(this.#mayHaveCommitted ? (rest.confirmed ?? []) : [])],
+      removed: [...(first.removed ?? []), ...(rest.removed ?? [])],
+      err: rest.err,
+    };
+  }
+
+  async #touchFirst(holding: Holding, options: TtlOptions): Promise<TouchResult> {
+    const results = await this.guarded.touch(new Map([[this.firstKey, holding]]), options);
+    return results.get(this.firstKey) as TouchResult;
+  }
+
+  #others(holdings: Holdings): Holdings {
+    return new Map([...holdings].filter(([key]) => key !== this.firstKey));
+  }
+}

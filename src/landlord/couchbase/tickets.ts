@@ -1,0 +1,162 @@
+/** What a later request can do with a ticket: resume its lease, or confirm or cancel it outright. */
+import type { Encoded } from '../../core/documents/encoding';
+import { withVerdict } from '../../core/errors/classify';
+import { Failure, fanOut } from '../../core/fan-out';
+import { wrongType } from '../../core/input/checks';
+import { fewAttempts } from '../../core/retry';
+import { digitsOf, isLockedCas } from '../../core/sdk-internals';
+import { countdown } from '../../core/waiting';
+import { missIsFine, type Operations } from '../../driver/operations';
+import { EXPIRY_TIME, getWithAttribute, type WithAttribute } from '../../driver/with-attribute';
+import { ConfirmedError, noLongerHeld, StoreError } from '../errors';
+import type { Holding, Resumed, StepOptions, TouchResult } from '../store';
+import { CouchbaseOwnership, type OwnershipSettings } from './ownership';
+import { SharedOwnership } from './shared-ownership';
+import { digestOf, readTicket, type Ticket } from './ticket';
+
+/** A ticket's keys as a read has found them, each list in the ticket's order. */
+interface Found {
+  /** Those that have the ticket's bytes, whether they are still held or permanent. */
+  holdings: Map<string, Holding>;
+  held: string[];
+  permanent: string[];
+  /** Gone, or somebody else's. */
+  lost: string[];
+}
+
+/** An estimate. Nothing's safety rests on it, since a ticket's keys are written only by CAS. */
+function timeLeftOf({ attribute, serverTime }: WithAttribute): () => number {
+  // The server tells whole seconds. This machine's clock gives the fraction, and all of it if the server cannot tell.
+  const now =
+    serverTime === undefined
+      ? Date.now()
+      : Math.min(Math.max(Date.now(), serverTime * 1000), serverTime * 1000 + 999);
+  return countdown(attribute ? Number(attribute) * 1000 - now : Infinity);
+}
+
+const only = (holdings: Map<string, Holding>, keys: string[]): Map<string, Holding> =>
+  new Map(keys.map((key) => [key, holdings.get(key) as Holding]));
+
+const keysWhere = (results: Map<string, TouchResult>, holds: (result: TouchResult) => unknown): string[] =>
+  [...results].flatMap(([key, result]) => (holds(result) ? key : []));
+
+const storeErrorOf = (results: Map<string, TouchResult>): StoreError | undefined => {
+  const cause = [...results.values()].find(({ err }) => err)?.err;
+  return cause ? new StoreError(cause) : undefined;
+};
+
+export class Tickets {
+  readonly #guarded: CouchbaseOwnership;
+
+  constructor(
+    private readonly operations: Operations,
+    private readonly settings: OwnershipSettings,
+  ) {
+    this.#guarded = new CouchbaseOwnership(operations, { ...settings, confirmBy: 'replace', isShared: true });
+  }
+
+  async resume(given: unknown, step: StepOptions): Promise<Resumed> {
+    const { ttl, keys } = readTicket(given);
+    const { holdings, held } = await this.#read(keys, step, 'a miss will do');
+    const heldKeys = new Set(held);
+    const lost = keys.flatMap(([key]) => (heldKeys.has(key) ? [] : key));
+    if (lost.length) throw noLongerHeld(lost);
+    const transcoder = this.settings.write.transcoder ?? this.operations.transcoder;
+    const values = new Map(
+      [...holdings].map(([key, { value }]) => [key, (value as Encoded).decode(transcoder)]),
+    );
+    return { ownership: new SharedOwnership(this.#guarded, held[0] ?? '', false), holdings, values, ttl };
+  }
+
+  async confirm(given: unknown, step: StepOptions): Promise<void> {
+    const { ttl, keys } = this.#check('confirm', given);
+    const firstKey = keys[0]?.[0];
+    if (firstKey === undefined) return;
+    let found = await this.#read(keys, step, 'prove a miss');
+    const isAllHeld = (): boolean => found.held.length === keys.length;
+    if (isAllHeld() && [...found.holdings.values()].some(({ timeLeft }) => timeLeft() < ttl / 2)) {
+      // If this process dies after the commit point, the keys that it has not reached must last until a retry.
+      const failure = storeErrorOf(await this.#guarded.touch(found.holdings, { ...step, ttl }));
+      if (failure) throw failure;
+      found = await this.#read(keys, step, 'prove a miss');
+    }
+    // The keys are read side by side, so another holder may have passed the commit point between two of those reads.
+    if (found.held[0] === firstKey && !isAllHeld()) found = await this.#read(keys, step, 'prove a miss');
+
+    const { holdings, held, permanent, lost } = found;
+    if (permanent[0] !== firstKey && !isAllHeld()) throw noLongerHeld(lost.length ? lost : permanent);
+    const results = held.length
+      ? await new SharedOwnership(this.#guarded, firstKey, true).touch(only(holdings, [firstKey, ...held]), {
+          ...step,
+          ttl: 0,
+        })
+      : new Map<string, TouchResult>();
+
+    const missing = keysWhere(results, ({ isMissing }) => isMissing);
+    const failure =
+      lost.length || missing.length ? noLongerHeld([...lost, ...missing]) : storeErrorOf(results);
+    if (!failure) return;
+    const written = keysWhere(results, ({ success, isUnsure }) => success || isUnsure);
+    if (!(failure instanceof StoreError))
+      failure.orphans = [...new Set([...permanent, ...written])].filter((key) => !missing.includes(key));
+    throw withVerdict(failure, written.length || permanent.length ? 'in doubt' : 'not applied');
+  }
+
+  async cancel(given: unknown, step: StepOptions): Promise<void> {
+    const { keys } = this.#check('cancel', given);
+    const firstKey = keys[0]?.[0] ?? '';
+    const { holdings, held, permanent } = await this.#read(keys, step, 'prove a miss');
+    if (permanent[0] === firstKey) throw new ConfirmedError();
+    const ownership = new SharedOwnership(this.#guarded, firstKey, true);
+    const { confirmed, failed, err } = await ownership.remove(only(holdings, held), step);
+    if (confirmed?.length) throw new ConfirmedError();
+    if (failed.length) throw Object.assign(new StoreError(err), { orphans: failed });
+  }
+
+  #check(call: string, given: unknown): Ticket {
+    if (!this.settings.uniqueValues)
+      throw wrongType(
+        'uniqueValues',
+        `true for landlord.${call}, which knows a ticket's documents by their bytes`,
+        false,
+      );
+    return readTicket(given);
+  }
+
+  /** Another holder's durable confirm may be pending on a key that has expired, and a read does not show that. */
+  async #read(
+    keys: Ticket['keys'],
+    { onRetry }: StepOptions,
+    onMiss: 'a miss will do' | 'prove a miss',
+  ): Promise<Found> {
+    const { write, uniqueValues, concurrency } = this.settings;
+    const operations = this.operations.reportingTo(onRetry);
+    const readOne = (key: string): Promise<WithAttribute | undefined> => {
+      const read = (): Promise<WithAttribute> =>
+        getWithAttribute(operations, key, { attribute: EXPIRY_TIME, time: true }, write);
+      return onMiss === 'prove a miss'
+        ? operations.readOrRequireMissing(key, write, read)
+        : read().catch(missIsFine);
+    };
+    const outcomes = await fanOut(
+      keys.map(([key]) => operations.key(key)),
+      (key) => operations.retry('get', key, () => readOne(key), fewAttempts()),
+      { concurrency, probe: (key, timeout) => operations.probe(key, timeout) },
+    );
+
+    const found: Found = { holdings: new Map(), held: [], permanent: [], lost: [] };
+    for (const [place, [key, ticketCas, digest]] of keys.entries()) {
+      const stored = outcomes[place];
+      if (stored instanceof Failure) throw new StoreError(stored.error);
+      // A lock hides the CAS, so the write has to tell.
+      const etag = !stored || isLockedCas(stored.cas) ? ticketCas : digitsOf(stored.cas);
+      if (!stored || digestOf(stored.value) !== digest || (etag !== ticketCas && !uniqueValues)) {
+        found.lost.push(key);
+        continue;
+      }
+      found.holdings.set(key, { etag, value: stored.value, isUnsure: false, timeLeft: timeLeftOf(stored) });
+      found[stored.attribute ? 'held' : 'permanent'].push(key);
+    }
+    return found;
+  }
+}
