@@ -9,7 +9,7 @@ const PLANS = {
   payments: { runs: 20, each: 4000, run: require('./payments') },
   atomic: { runs: 90, each: 10_000, run: require('./atomic') },
   unique: { runs: 20, each: 2000, run: require('./unique') },
-  cluster: { runs: 20, each: 5000, run: require('../soak/cluster') },
+  cluster: { runs: 10, each: 10_000, run: require('../soak/cluster') },
 };
 
 async function main(chosen) {
@@ -26,7 +26,8 @@ async function main(chosen) {
       for (const outcome of Object.keys(counts).sort())
         sums[outcome] = (sums[outcome] ?? 0) + counts[outcome];
     }
-    console.log(`${name}: ${runs * each} in all, no violation`, sums);
+    await run.stop?.();
+    console.log(`${name}: ${sums.calls ?? runs * each} in all, no violation`, sums);
   }
 }
 

@@ -28,7 +28,8 @@ class Simulation {
       // Without `uniqueValues`, even an attribute write takes a key from its lease.
       const isTaken =
         op === 'insert' || this.theirs.has(casBefore) || !this.orders[key.split(':')[0]].uniqueValues;
-      if (client === rival.id && isTaken) this.theirs.add(casAfter);
+      // A durable write that was pending until after its expiry leaves no version.
+      if (client === rival.id && isTaken && casAfter) this.theirs.add(casAfter);
       if (client === rival.id && op === 'mutateIn' && isTaken) this.stamped.add(key);
     });
   }

@@ -5,85 +5,86 @@ const Driver = require('couchbase-steward');
 const { clusterModule, connect, external, startCluster } = require('../helpers/connect');
 const { canProxy, startProxy } = require('../helpers/proxy');
 const { conclude, FAULTS, seeded, tally } = require('../simulation/world');
+const { NODES, Operations } = require('./operations');
 const WORKLOADS = require('./workloads');
 
-const NODES = 3;
 const CONNECTIONS = 3;
 /** For each workload and connection. */
 const CALLERS = 3;
+/** Milliseconds for which each caller rests between calls during a long operation, so that the calls outlast it. */
+const REST = 500;
 
-/** A cluster of our own if we can start one, since a node that has been failed over does not come back. */
-function open() {
+/** A cluster of our own if we can start one, since the operations need control of its nodes. */
+async function open() {
   if (clusterModule || !external) return startCluster({ nodes: NODES, replicas: 2 });
   return canProxy(external) ? startProxy(external) : external;
 }
 
-/** The test server has no process to stop, so its requests are held instead. */
-function freeze(server, node) {
-  if (server.freeze) return server.freeze(node);
-  let thaw;
-  const fault = server.fault({ node, times: Infinity, delay: new Promise((resolve) => (thaw = resolve)) });
-  return () => thaw(fault.clear());
-}
-
-/** Troubles the nodes until `progress()` reaches `end`. */
-async function trouble(server, { pick }, live, progress, end) {
-  while (progress() < end) {
-    const next = Math.min(progress() + 0.12, end);
-    while (progress() < next) await sleep(5);
-    if (next === end) return;
-    const [what, node] = [pick(['freeze', 'replication', 'persistence']), pick(live)];
-    const release = await (what === 'freeze'
-      ? freeze(server, node)
-      : server.hold(what, pick([node, undefined])));
-    await sleep(pick([50, 200, 500, 2500])).then(release);
-  }
-}
-
-/** Makes so many calls, throws if a promise was broken, and gives the count of each outcome. */
-module.exports = async function soak(seed, total, durabilityLevel = process.env.DURABILITY ?? 'majority') {
-  const [server, random] = [await open(), seeded(seed)];
+async function run(operations, seed, total, durabilityLevel) {
+  const [{ server }, random] = [operations, seeded(seed)];
   const connections = await Promise.all(Array.from({ length: CONNECTIONS }, () => connect(server)));
   const [violations, counts, name] = [[], {}, randomUUID().slice(0, 8)];
+  const plan = operations.plan();
+  /** The operation under way, if any. */
+  let current;
+  let isPlanDone = false;
   let calls = 0;
-  // Quick calls must not all be over before the failover.
-  let allowed = server.failover ? (total * (20 + random.below(40))) / 100 : total;
+  /** Quick calls must not all be over before the last operation. */
+  let allowed = 0;
+  const isRebalancing = () => current === 'rebalance';
   const workloads = Object.entries(WORKLOADS).map(([kind, Workload]) => {
     const fail = (what) => violations.push(`${kind}: ${what}`);
-    return [kind, new Workload({ name, prefix: `steward-soak:${name}:${kind}:`, random, fail })];
+    return [
+      kind,
+      new Workload({ name, prefix: `steward-soak:${name}:${kind}:`, random, fail, isRebalancing }),
+    ];
   });
 
   async function runCaller(driver, [kind, workload]) {
-    while (calls < total) {
-      if (calls >= allowed) await sleep(5);
-      else tally(counts, `${kind} ${await workload.call(driver, calls++)}`);
+    while (calls < total || !isPlanDone) {
+      if (calls >= allowed && !current) {
+        await sleep(5);
+        continue;
+      }
+      const during = isRebalancing() ? ' in a rebalance' : '';
+      tally(counts, `${kind} ${await workload.call(driver, calls++)}${during}`);
+      if (calls >= allowed) await sleep(random.below(REST));
     }
   }
 
-  async function runWeather() {
-    const [live, progress] = [[...Array(NODES).keys()], () => calls / total];
-    await trouble(server, random, live, progress, allowed / total);
-    // Without durability, this is what loses writes. With it, they are pending when the node dies.
-    const release = await server.hold('replication');
-    allowed = total;
+  async function beforeFailover() {
     await sleep(100 + random.below(200));
+    if (durabilityLevel !== 'none') return;
     // In so short a time a workload writes only a few keys, and all of them may be on the nodes that survive.
-    while (durabilityLevel === 'none' && progress() < 0.9) await sleep(5);
-    await server.failover(live.splice(random.below(NODES), 1)[0]);
-    await release();
-    tally(counts, 'failovers');
-    await trouble(server, random, live, progress, 1);
+    allowed = calls + total / 2;
+    while (calls < Math.min(allowed, total)) await sleep(5);
+  }
+
+  async function runPlan() {
+    const share = total / (plan.length + 1);
+    for (const [place, operation] of plan.entries()) {
+      // Each operation begins under full load.
+      allowed = Math.max(allowed, share * (place + 1));
+      while (calls < Math.min(allowed - share / 2, total)) await sleep(5);
+      current = operation;
+      await operations[operation](random, beforeFailover);
+      tally(counts, `operation: ${operation}`);
+      current = undefined;
+    }
   }
 
   try {
-    const faults = server.fault?.(() => (random.chance(0.002) ? random.pick(FAULTS) : undefined));
+    // A planned rebalance is judged by itself, so it gets no other faults.
+    const faults = server.fault?.(() =>
+      !isRebalancing() && random.chance(0.002) ? random.pick(FAULTS) : undefined,
+    );
     const callers = connections.flatMap(({ collection }) => {
       const driver = Driver.create(collection, { durabilityLevel, timeout: 1500 });
       return workloads.flatMap((workload) =>
         Array.from({ length: CALLERS }, () => runCaller(driver, workload)),
       );
     });
-    await Promise.all([...callers, server.failover && runWeather()]);
+    await Promise.all([...callers, runPlan().finally(() => ([allowed, isPlanDone] = [Infinity, true]))]);
     faults?.clear();
     // For the writes that were pending, or still on their way, to end.
     await sleep(2000);
@@ -91,8 +92,32 @@ module.exports = async function soak(seed, total, durabilityLevel = process.env.
     for (const [, workload] of workloads) await workload.judge(judge);
   } finally {
     await Promise.all(connections.map(({ cluster }) => cluster.close()));
-    await server.stop?.();
   }
   conclude(seed, violations);
-  return counts;
+  return { calls, ...counts };
+}
+
+/** The cluster of the last run, if it is fit for another. Starting one can take longer than a run. */
+let kept;
+
+/** Makes at least so many calls, throws if a promise was broken, and gives the count of each outcome. */
+async function soak(seed, total, durabilityLevel = process.env.DURABILITY ?? 'majorityAndPersistActive') {
+  kept ??= new Operations(await open());
+  try {
+    const counts = await run(kept, seed, total, durabilityLevel);
+    if (kept.isUsedUp) await soak.stop();
+    return counts;
+  } catch (error) {
+    await soak.stop();
+    throw error;
+  }
+}
+
+/** Stops the cluster that has been kept for the next run. */
+soak.stop = async () => {
+  const server = kept?.server;
+  kept = undefined;
+  await server?.stop?.();
 };
+
+module.exports = soak;

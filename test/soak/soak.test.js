@@ -1,9 +1,19 @@
+const { after } = require('node:test');
 const { assert, external, test } = require('../helpers');
 const soak = require('./cluster');
 
+after(soak.stop);
+
 test('the soak on a cluster finds nothing, and every workload gets through', async () => {
-  const counts = await soak(1, 1000, 'majority');
-  const outcomes = ['atomic succeeded', 'leases confirmed', 'locks held', 'index insert', 'index update'];
+  const counts = await soak(1, 1000, 'majorityAndPersistActive');
+  const outcomes = [
+    'atomic succeeded',
+    'leases confirmed',
+    'locks held',
+    'standbys led',
+    'index insert',
+    'index update',
+  ];
   assert.deepEqual(
     outcomes.filter((outcome) => !counts[outcome]),
     [],

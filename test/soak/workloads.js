@@ -17,6 +17,7 @@ class Workload {
   /** Runs the call, and notes on the record how it ended: `told` is `yes`, `no` or `maybe`. */
   async note(record, call) {
     this.records.push(record);
+    record.isInRebalance = this.isRebalancing();
     try {
       const outcome = await call();
       record.told = 'yes';
@@ -25,6 +26,9 @@ class Workload {
       // Bad input would be a mistake in the workload.
       if (error instanceof TypeError || error instanceof RangeError) throw error;
       Object.assign(record, { error, told: Driver.mayHaveApplied(error) ? 'maybe' : 'no' });
+      record.isInRebalance &&= this.isRebalancing();
+      if (record.isInRebalance && !Driver.isUnavailableError(error) && error.name !== 'CollisionError')
+        this.fail(`in a planned rebalance, call ${record.id} ended with ${error.name}: ${error.message}`);
       return error.name;
     }
   }
@@ -66,7 +70,8 @@ class Atomic extends Workload {
 class Keyed extends Atomic {
   call(driver, id) {
     const record = { id, key: this.prefix + this.some(4, 30) };
-    const send = () => driver.update(record.key, (list = []) => [...list, id], { idempotencyKey: id });
+    const options = { idempotencyKey: id, ...(id % 2 && { fingerprint: `${id}`, rememberFor: 3_600_000 }) };
+    const send = () => driver.update(record.key, (list = []) => [...list, id], options);
     return this.note(record, async () => {
       const first = await send().catch(() => undefined);
       if (first && this.random.chance(0.7)) return ((record.value = first.value), 'succeeded');
@@ -86,7 +91,7 @@ class Leases extends Workload {
   call(driver, id) {
     const { below, chance } = this.random;
     const record = { id, keys: Array.from({ length: 1 + below(3) }, () => this.prefix + this.some(12, 0.5)) };
-    const landlord = new Driver.Landlord({ store: driver, ttl: 2000, uniqueValues: chance(0.5) });
+    const landlord = new Driver.Landlord({ store: driver, uniqueValues: chance(0.5) });
     return this.note(record, async () => {
       const lease = await landlord.lease(new Map(record.keys.map((key) => [key, id])));
       if (chance(0.2)) await lease.extend();
@@ -101,10 +106,12 @@ class Leases extends Workload {
       driver,
       this.records.flatMap(({ keys }) => keys),
     );
-    for (const { id, keys, isConfirmed, error } of this.records) {
+    for (const { id, keys, isConfirmed, error, mustBeWhole, isInRebalance } of this.records) {
       for (const key of keys) {
         const hasIt = stored.get(key)?.value === id && stored.get(key).expiryTime === 0;
         if (isConfirmed && !hasIt) this.fail(`lease ${id} was confirmed, and does not have ${key}`);
+        if (!isConfirmed && hasIt && (mustBeWhole ?? isInRebalance))
+          this.fail(`lease ${id} was left half confirmed: ${error?.message}`);
         if (!isConfirmed && hasIt && !error?.orphans.includes(key))
           this.fail(`lease ${id} left ${key} without naming it`);
       }
@@ -117,12 +124,24 @@ class Tickets extends Leases {
   call(driver, id) {
     const { chance } = this.random;
     const record = { id, keys: [0, 1, 2].map(() => this.prefix + this.some(12, 0.25)) };
-    const landlord = new Driver.Landlord({ store: driver, ttl: 2000, uniqueValues: chance(0.5) });
+    const uniqueValues = chance(0.5);
+    const landlord = new Driver.Landlord({ store: driver, ttl: 120_000, uniqueValues });
+    // Without `uniqueValues`, a resumed lease cannot recognise its own ambiguous write. That is a stated limit.
+    record.mustBeWhole = uniqueValues;
     return this.note(record, async () => {
       const ticket = await (await landlord.lease(new Map(record.keys.map((key) => [key, id])))).detach();
-      const finish = async () => (await landlord.resume(ticket))[chance(0.6) ? 'confirm' : 'cancel']();
+      const finish = async (step = chance(0.6) ? 'confirm' : 'cancel') => {
+        if (!uniqueValues) return (await (await landlord.resume(ticket))[step]()).isConfirmed;
+        try {
+          await landlord[step](ticket);
+          return step === 'confirm';
+        } catch (error) {
+          if (error.name !== 'StoreError') throw error;
+          return sleep(100).then(() => finish(step));
+        }
+      };
       const outcomes = await Promise.allSettled([finish(), finish()]);
-      record.isConfirmed = outcomes.some(({ value }) => value?.isConfirmed);
+      record.isConfirmed = outcomes.some(({ value }) => value);
       record.error = { orphans: outcomes.flatMap(({ reason }) => reason?.orphans ?? []) };
       return record.isConfirmed ? 'confirmed' : 'not confirmed';
     });
@@ -148,6 +167,24 @@ class Locks extends Workload {
     };
     const landlord = new Driver.Landlord({ store: driver, ttl: 2000 });
     return this.note(record, () => landlord.withLock(record.key, work, { wait: chance(0.3) ? 300 : 0 }));
+  }
+
+  judge() {}
+}
+
+/** Waits for ever for a lock that is mostly taken. Only an injected fault that waiting cannot mend may end that. */
+class Standbys extends Workload {
+  call(driver, id) {
+    const landlord = new Driver.Landlord({ store: driver });
+    let hasLed = false;
+    const lead = () => ((hasLed = true), sleep(2, 'led'));
+    return this.note({ id }, () =>
+      landlord.withLock(this.prefix + this.random.below(4), lead, { wait: Infinity }).catch((error) => {
+        if (!hasLed && error.cause?.name !== 'AuthenticationFailureError')
+          this.fail(`standby ${id} ended with ${error.message}`);
+        throw error;
+      }),
+    );
   }
 
   judge() {}
@@ -209,5 +246,6 @@ module.exports = {
   leases: Leases,
   tickets: Tickets,
   locks: Locks,
+  standbys: Standbys,
   index: Index,
 };
