@@ -60,6 +60,33 @@ test('the job runs on one instance at a time', async (t) => {
   assert.equal(await runAlone('mail', async () => {}), true);
 });
 
+test('a limit: the job’s run is skipped while a dead holder’s lock lasts', async (t) => {
+  const { runAlone, driver, server } = await recipe(t, 'A job on one instance');
+  await driver.insert('lock::mail', { token: 'of a process that died' }, { expiry: 30 });
+  assert.equal(await runAlone('mail', assert.fail), false);
+  server.advance(32_000);
+  assert.equal(await runAlone('mail', async () => {}), true);
+});
+
+test('the leader waits out impossible durability, and leads again after it has lost its lock to that', async (t) => {
+  const [{ serve, server }, terms, stop] = [
+    await recipe(t, 'A leader with a standby'),
+    new EventEmitter(),
+    new AbortController(),
+  ];
+  const refuse = () =>
+    server.fault({ op: ['insert', 'replace'], reply: 'durabilityImpossible', times: Infinity });
+  let fault = refuse();
+  const lead = ({ signal }) => (terms.emit('start'), once(signal, 'abort').then(() => fault.clear()));
+  const served = serve('mail', lead, stop.signal);
+  await once(process, 'warning').then(fault.clear);
+  await once(terms, 'start');
+  fault = refuse();
+  await once(terms, 'start');
+  stop.abort();
+  assert.deepEqual([await served, fault.hits > 0], [undefined, true]);
+});
+
 test('a standby leads when the leader stops or loses its lock', async (t) => {
   const [{ serve, driver }, terms] = [await recipe(t, 'A leader with a standby'), new EventEmitter()];
   const stops = times(2, () => new AbortController());

@@ -1,4 +1,5 @@
 // The server's answer to each operation in each state of a document, through the plain SDK.
+const Driver = require('couchbase-steward');
 const { assert, couchbase, clockTest, failure, SHORT, test, useCluster } = require('../helpers');
 
 const db = useCluster();
@@ -62,8 +63,12 @@ function summarise(promise) {
   );
 }
 
-for (const [name, [expected, send]] of Object.entries(TABLE)) {
+for (const [name, [before8, send]] of Object.entries(TABLE)) {
   test(`${name} in each state`, async () => {
+    // From Server 8.0 on, a lookup reads a locked document as a get does.
+    const readsLocked =
+      name === 'lookupIn' && parseInt(await Driver.create(db.collection).getServerVersion()) >= 8;
+    const expected = readsLocked ? TABLE.get[0] : before8;
     const states = Object.keys(STATES).filter((state, column) => expected[column]);
     const actual = await Promise.all(
       states.map(async (state) => {
@@ -78,14 +83,14 @@ for (const [name, [expected, send]] of Object.entries(TABLE)) {
     );
   });
 
-  if (!expected[0]) continue;
+  if (!before8[0]) continue;
   clockTest(`${name} takes an expired or removed document for missing, even if it was locked`, async () => {
     const [expired, removed] = [await db.seed(1, { expiry: 1 }), await db.seed(1)];
     await db.collection.getAndLock(expired, 30);
     await db.collection.remove(removed);
     db.server.advance(2000);
     for (const key of [expired, removed])
-      assert.equal(await summarise(send(db.collection, key, {})), expected[0]);
+      assert.equal(await summarise(send(db.collection, key, {})), before8[0]);
   });
 }
 
