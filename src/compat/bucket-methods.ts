@@ -24,6 +24,8 @@ import {
   type MutateInOptions,
   type MutateInResult,
 } from './subdocument';
+import { ViewQuery } from './view-query';
+import { requireComplete } from './views';
 
 /** SDK 2's names of the services, for `ping`. */
 export const ServiceType = Object.freeze({
@@ -121,7 +123,10 @@ export class BucketMethods {
     return bridge(args, (key, specs, options) => mutateIn(this.operations, key, specs, options));
   }
 
-  /** Runs a SQL++ or view query and gives its rows. The callback gets the metadata too. */
+  /**
+   * Runs a SQL++ or view query and gives its rows. The callback gets the metadata too. If a node fails during a view
+   * query, the callback gets `meta.errors`, and the promise rejects with an error that has `errors` and `rows`.
+   */
   query<Row = unknown>(query: Query, params?: QueryParameters): Promise<Row[]>;
   query<Row = unknown>(
     query: Query,
@@ -129,7 +134,10 @@ export class BucketMethods {
   ): void;
   query(this: Driver, ...args: unknown[]): unknown {
     return bridge(args, (query, params) => runQuery(this, query, params), {
-      promise: ({ results }) => results,
+      promise({ results, meta }) {
+        if (args[0] instanceof ViewQuery) requireComplete(args[0], results, meta);
+        return results;
+      },
       callback: ({ results, meta }) => [null, results, meta],
     });
   }

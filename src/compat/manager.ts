@@ -1,10 +1,5 @@
-import {
-  DesignDocument as SdkDesignDocument,
-  DesignDocumentNamespace,
-  type ViewIndexManager,
-} from 'couchbase';
 import { bridge, type Callback, type Shape } from '../core/bridge';
-import { checkString, isRecord, outOfRange, wrongType } from '../core/input/checks';
+import { checkString, isRecord, wrongType } from '../core/input/checks';
 import { isMissingDesignDocument } from '../core/errors/classify';
 import { withCode } from '../core/errors/legacy-codes';
 import { errors } from '../core/errors/codes';
@@ -12,6 +7,7 @@ import { StewardError } from '../core/errors/classes';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import { bucketOf, clusterOf } from '../core/sdk-internals';
 import type { Operations } from '../driver/operations';
+import { bucketSegment, pathSegment, requestJson } from './view-service';
 
 export type ViewSource = string | ((...args: never[]) => unknown);
 
@@ -19,6 +15,8 @@ export type ViewSource = string | ((...args: never[]) => unknown);
 export interface DesignDocument<Code extends ViewSource = string> {
   language?: string;
   views: Record<string, { map: Code; reduce?: Code }>;
+  /** Settings of the view engine, such as `updateMinChanges`. */
+  options?: Record<string, unknown>;
 }
 
 /** `insertDesignDocument` met a design document of that name. */
@@ -27,38 +25,37 @@ export class DesignDocumentExistsError extends StewardError {
   readonly code = errors.keyAlreadyExists;
 }
 
-/** The SDK puts names into URLs as they are. */
-export function pathSegment(name: string, value: unknown): string {
-  const text = checkString(name, value);
-  if (/^\.{0,2}$/.test(text) || !text.isWellFormed()) throw outOfRange(name, 'a name', text);
-  return encodeURIComponent(text);
-}
-
 function sourceOf(name: string, code: unknown): string {
   return typeof code === 'function' ? code.toString() : checkString(name, code);
 }
 
-function toSdk(name: unknown, document: unknown): SdkDesignDocument {
+/** The text to store. Members that this library does not know are kept, so that a get and an upsert lose nothing. */
+function textOf(document: unknown): string {
   if (!isRecord(document) || !isRecord(document.views))
     throw wrongType('doc', 'an object with views', document);
-  for (const field of ['options', 'spatial']) {
-    if (document[field] != null)
-      throw wrongType(`doc.${field}`, 'left out, since SDK 4 cannot store it', document[field]);
-  }
+  if (document.spatial != null)
+    throw wrongType(
+      'doc.spatial',
+      'left out, since the server no longer has spatial views',
+      document.spatial,
+    );
   const views = Object.entries(document.views).map(([view, definition]) => {
     if (!isRecord(definition))
       throw wrongType(`view ${JSON.stringify(view)}`, 'an object with map', definition);
     const reduce = definition.reduce == null ? undefined : sourceOf('reduce', definition.reduce);
-    return [view, { map: sourceOf('map', definition.map), reduce }] as const;
+    return [view, { ...definition, map: sourceOf('map', definition.map), reduce }] as const;
   });
-  return new SdkDesignDocument({ name: pathSegment('name', name), views: Object.fromEntries(views) });
+  // JavaScript is the server's only language, and names with an underscore are the server's own.
+  const others = Object.entries(document).filter(
+    ([name, value]) => name !== 'language' && !name.startsWith('_') && value != null,
+  );
+  return JSON.stringify({ ...Object.fromEntries(others), views: Object.fromEntries(views) });
 }
 
-function fromSdk({ views }: SdkDesignDocument): DesignDocument {
-  const plain = Object.entries(views).map(
-    ([name, { map = '', reduce }]) => [name, reduce ? { map, reduce } : { map }] as const,
-  );
-  return { views: Object.fromEntries(plain) };
+const withViews = (stored: Partial<DesignDocument>): DesignDocument => ({ views: {}, ...stored });
+
+interface Listing {
+  rows: { doc: { meta: { id: string }; json: Partial<DesignDocument> } }[];
 }
 
 /** SDK 2's bucket manager. A name that starts with `dev_` is a development design document. */
@@ -79,12 +76,19 @@ export class BucketManager {
   flush(): Promise<true>;
   flush(callback: Callback<true>): this;
   flush(...args: unknown[]): unknown {
-    const { collection } = this.#operations;
-    return bridge(
-      args,
-      () => this.#done(clusterOf(collection).buckets().flushBucket(bucketOf(collection).name, this.#options)),
-      this.#shape,
-    );
+    const { collection, activity, timeouts } = this.#operations;
+    const flush = (): Promise<true> =>
+      activity
+        .track(
+          clusterOf(collection)
+            .buckets()
+            .flushBucket(bucketOf(collection).name, { timeout: timeouts.management }),
+        )
+        .then(
+          () => true,
+          (error: unknown) => Promise.reject(withCode(error, 'flush')),
+        );
+    return bridge(args, flush, this.#shape);
   }
 
   /** Fails with the SDK's `DesignDocumentNotFoundError` if there is none. */
@@ -98,21 +102,17 @@ export class BucketManager {
   getDesignDocuments(): Promise<Record<string, DesignDocument>>;
   getDesignDocuments(callback: Callback<Record<string, DesignDocument>>): this;
   getDesignDocuments(...args: unknown[]): unknown {
-    const list = async (
-      namespace: DesignDocumentNamespace,
-      prefix: string,
-    ): Promise<[string, DesignDocument][]> => {
-      const documents = await this.#coded(this.#views.getAllDesignDocuments(namespace, this.#options));
-      return documents.map((document) => [prefix + document.name, fromSdk(document)]);
+    const list = async (): Promise<Record<string, DesignDocument>> => {
+      const { rows } = await requestJson<Listing>(this.#operations, 'management', {
+        service: 'management',
+        method: 'GET',
+        path: `/pools/default/buckets/${bucketSegment(this.#operations)}/ddocs`,
+      });
+      return Object.fromEntries(
+        rows.map(({ doc }) => [doc.meta.id.replace(/^_design\//, ''), withViews(doc.json)]),
+      );
     };
-    const both = async (): Promise<Record<string, DesignDocument>> => {
-      const lists = await Promise.all([
-        list(DesignDocumentNamespace.Production, ''),
-        list(DesignDocumentNamespace.Development, 'dev_'),
-      ]);
-      return Object.fromEntries(lists.flat());
-    };
-    return bridge(args, both, this.#shape);
+    return bridge(args, list, this.#shape);
   }
 
   /** Fails if one of that name exists. The server has no such guard, so this looks first and two callers can race. */
@@ -120,12 +120,12 @@ export class BucketManager {
   insertDesignDocument(name: string, doc: DesignDocument<ViewSource>, callback: Callback<true>): this;
   insertDesignDocument(...args: unknown[]): unknown {
     const insert = async (name: unknown, doc: unknown): Promise<true> => {
-      const document = toSdk(name, doc);
+      const text = textOf(doc);
       const existing = await this.#get(name).catch((error: unknown) => {
         if (!isMissingDesignDocument(error)) throw error;
       });
       if (existing) throw new DesignDocumentExistsError('design document already exists');
-      return this.#put(document);
+      return this.#change('PUT', name, text);
     };
     return bridge(args, insert, this.#shape);
   }
@@ -134,49 +134,30 @@ export class BucketManager {
   upsertDesignDocument(name: string, doc: DesignDocument<ViewSource>): Promise<true>;
   upsertDesignDocument(name: string, doc: DesignDocument<ViewSource>, callback: Callback<true>): this;
   upsertDesignDocument(...args: unknown[]): unknown {
-    return bridge(args, (name, doc) => this.#put(toSdk(name, doc)), this.#shape);
+    return bridge(args, (name, doc) => this.#change('PUT', name, textOf(doc)), this.#shape);
   }
 
   /** Fails with the SDK's `DesignDocumentNotFoundError` if there is none. */
   removeDesignDocument(name: string): Promise<true>;
   removeDesignDocument(name: string, callback: Callback<true>): this;
   removeDesignDocument(...args: unknown[]): unknown {
-    return bridge(
-      args,
-      (name) => this.#done(this.#views.dropDesignDocument(pathSegment('name', name), this.#options)),
-      this.#shape,
-    );
+    return bridge(args, (name) => this.#change('DELETE', name), this.#shape);
   }
 
   get #shape(): Shape<unknown> {
     return { returns: this };
   }
 
-  async #get(name: unknown): Promise<DesignDocument> {
-    return fromSdk(
-      await this.#coded(this.#views.getDesignDocument(pathSegment('name', name), this.#options)),
-    );
+  #get(name: unknown): Promise<DesignDocument> {
+    return this.#request('GET', name).then(withViews);
   }
 
-  #put(document: SdkDesignDocument): Promise<true> {
-    return this.#done(this.#views.upsertDesignDocument(document, this.#options));
+  #change(method: 'PUT' | 'DELETE', name: unknown, body?: string): Promise<true> {
+    return this.#request(method, name, body).then(() => true);
   }
 
-  get #views(): ViewIndexManager {
-    return bucketOf(this.#operations.collection).viewIndexes();
-  }
-
-  get #options(): { timeout?: number } {
-    return { timeout: this.#operations.timeouts.management };
-  }
-
-  #coded<T>(request: Promise<T>): Promise<T> {
-    return this.#operations.activity
-      .track(request)
-      .catch((error: unknown) => Promise.reject(withCode(error, 'manage')));
-  }
-
-  #done(request: Promise<void>): Promise<true> {
-    return this.#coded(request).then(() => true);
+  #request(method: 'GET' | 'PUT' | 'DELETE', name: unknown, body?: string): Promise<Partial<DesignDocument>> {
+    const path = `/${bucketSegment(this.#operations)}/_design/${pathSegment('name', name)}`;
+    return requestJson(this.#operations, 'management', { service: 'view', method, path, body });
   }
 }

@@ -1,10 +1,12 @@
 import { checkArray, checkBoolean, checkOptions, checkWhole, oneOf } from '../core/input/checks';
+import { warnOnce } from '../core/log';
 import { toJson } from './json';
 
 const Update = Object.freeze({ BEFORE: 1, NONE: 2, AFTER: 3 } as const);
 const Order = Object.freeze({ ASCENDING: 1, DESCENDING: 2 } as const);
 const ErrorMode = Object.freeze({ CONTINUE: 1, STOP: 2 } as const);
 
+const NO_RANGE = { startkey: undefined, endkey: undefined, inclusive_end: undefined };
 const STALE = { 1: 'false', 2: 'ok', 3: 'update_after' };
 
 /** SDK 2's builder of view queries. A bad setting makes the query fail when it is run. */
@@ -25,8 +27,10 @@ export class ViewQuery {
   ddoc: string | undefined;
   /** The view. */
   name: string | undefined;
-  /** @internal The settings under their names on the wire; `undefined` leaves one out. */
-  readonly settings = new Map<string, unknown>();
+  /** The parameters of the URL, as SDK 2 named them. Of two that overlap, the later one wins. */
+  options: Record<string, unknown> = {};
+  /** The parameters of the request's body. */
+  postoptions: { keys?: readonly unknown[] | undefined } = {};
   /** @internal */
   mistake: unknown;
 
@@ -43,7 +47,10 @@ export class ViewQuery {
       const checked = checkOptions(parameters, 'parameters');
       // Left out, these would select every row.
       for (const name of ['key', 'keys']) if (name in checked) toJson(name, checked[name]);
-      return checked;
+      const { keys, ...others } = checked;
+      if (!Array.isArray(keys)) return checked;
+      this.keys(keys);
+      return others;
     });
   }
 
@@ -71,18 +78,20 @@ export class ViewQuery {
 
   /** Gives at most so many rows. */
   limit(rows: number): this {
+    if (rows == null) warnOfNoFilter('limit(undefined)');
     return this.#set(() => ({ limit: checkRows('limit', rows) }));
   }
 
   /** Whether to run the view's reduce function. Default: yes, if it has one. */
   reduce(reduce = true): this {
-    return this.#set(() => ({ reduce: checkBoolean('reduce', reduce) }));
+    return this.#set(() => ({ reduce: checkFlag('reduce', reduce) }));
   }
 
   /** Reduces by whole key. A number is a `group_level`, and a negative one means `true`. */
   group(group: boolean | number = true): this {
-    if (typeof group !== 'number') return this.#set(() => ({ group: checkBoolean('group', group) }));
-    return group < 0 ? this.group(true) : this.group_level(group);
+    if (typeof group !== 'number' && !/^\d+$/.test(String(group)))
+      return this.#set(() => ({ group: checkFlag('group', group) }));
+    return Number(group) < 0 ? this.group(true) : this.group_level(Number(group));
   }
 
   /** Reduces by the first so many items of an array key. */
@@ -90,45 +99,57 @@ export class ViewQuery {
     return this.#set(() => ({ group_level: checkRows('group_level', level) }));
   }
 
-  /** Only the rows with this key. `undefined` is an error, since no filter would select every row. */
+  /** Only the rows with this key, in place of an earlier `range`. `undefined` is an error, since no filter would select every row. */
   key(key: unknown): this {
-    return this.#set(() => ({ key: toJson('key', key) }));
+    return this.#set(() => ({ ...NO_RANGE, key: toJson('key', key) }));
   }
 
-  /** Only the rows with these keys. */
-  keys(keys: readonly unknown[]): this {
-    return this.#set(() => ({
-      keys: [...checkArray('keys', keys)].map((key) => (toJson('each of keys', key), key)),
-    }));
+  /** Only the rows with these keys. `undefined` is no filter. */
+  keys(keys: readonly unknown[] | undefined): this {
+    return this.#set(() => {
+      this.postoptions.keys =
+        keys === undefined
+          ? undefined
+          : checkArray('keys', keys).map((key) => (toJson('each of keys', key), key));
+      return {};
+    });
   }
 
-  /** Only the rows between two keys. An end that is `undefined` is open; the last is included by default. */
+  /** Only the rows between two keys, in place of an earlier `key`. An end that is `undefined` is open, and the last key is included by default. */
   range(start: unknown, end?: unknown, inclusiveEnd?: boolean): this {
+    if (start === undefined && end === undefined) warnOfNoFilter('range(undefined, undefined)');
     return this.#set(() => ({
-      start_key: JSON.stringify(start),
-      end_key: JSON.stringify(end),
-      inclusive_end: inclusiveEnd == null ? undefined : Boolean(inclusiveEnd),
+      key: undefined,
+      start_key: undefined,
+      end_key: undefined,
+      startkey: JSON.stringify(start),
+      endkey: JSON.stringify(end),
+      inclusive_end: inclusiveEnd == null ? undefined : String(Boolean(inclusiveEnd)),
     }));
   }
 
   /** Narrows the ends of a `range` by document id. */
   id_range(start?: string, end?: string): this {
-    return this.#set(() => ({ start_key_doc_id: start, end_key_doc_id: end }));
+    return this.#set(() => ({ startkey_docid: start, endkey_docid: end }));
   }
 
   /** Queries a development view over the whole bucket. */
   full_set(fullSet = true): this {
-    return this.#set(() => ({ full_set: Boolean(fullSet) }));
+    return this.#set(() => ({ full_set: fullSet ? 'true' : undefined }));
   }
 
   /** Fetches each row's document into `row.doc`, which is `null` if it has gone. */
   include_docs(include = true): this {
-    return this.#set(() => ({ include_docs: Boolean(include) }));
+    return this.#set(() => ({ include_docs: include ? 'true' : undefined }));
   }
 
   #set(make: () => object): this {
     try {
-      for (const [name, value] of Object.entries(make())) this.settings.set(name, value);
+      for (const [name, value] of Object.entries(make())) {
+        // Set again, it goes to the end, so that the last call wins.
+        delete this.options[name];
+        if (value !== undefined) this.options[name] = value;
+      }
     } catch (error) {
       this.mistake ??= error;
     }
@@ -141,3 +162,11 @@ function checkRows(name: string, rows: unknown): number | undefined {
   if (rows == null) return undefined;
   return checkWhole(name, typeof rows === 'string' && /^\d+$/.test(rows) ? Number(rows) : rows);
 }
+
+/** Old programs pass these straight from a query string too. */
+const checkFlag = (name: string, flag: unknown): boolean =>
+  flag === 'true' || (flag !== 'false' && checkBoolean(name, flag));
+
+/** SDK 2 failed on these. Programs for our own releases may count on them, so they only warn. */
+const warnOfNoFilter = (call: string): void =>
+  warnOnce('STEWARD_UNFILTERED_VIEW', `${call} leaves a view query unrestricted, so it can give every row`);

@@ -31,7 +31,6 @@ interface Internals {
   scope?: { name: string; bucket: Bucket };
   cluster?: {
     kvTimeout?: number;
-    managementTimeout?: number;
     transcoder?: Transcoder;
     _tracingConfig?: unknown;
     conn?: Partial<NativeConnection>;
@@ -191,28 +190,50 @@ export function unobserved(collection: Collection): Collection {
   }
 }
 
-/** The native number of the management service. The SDK keeps it in a file that a bundler must not be sent to. */
-const MANAGEMENT = 5;
+/** The native numbers of two services. The SDK keeps them in a file that a bundler must not be sent to. */
+const SERVICES = { view: 4, management: 5 };
+
+export interface HttpRequest {
+  service: keyof typeof SERVICES;
+  method: 'GET' | 'POST' | 'PUT' | 'DELETE';
+  /** Already escaped. */
+  path: string;
+  /** JSON. */
+  body?: string;
+  timeout: number;
+}
+
+/** Makes an HTTP request through the SDK's connection, and gives the reply untouched, whatever its status. */
+export async function httpRequest(
+  collection: Collection,
+  { service, method, path, body = '', timeout }: HttpRequest,
+): Promise<{ status: number; body: string }> {
+  const conn = inside(collection).cluster?.conn;
+  const send =
+    conn?.managementFreeform?.bind(conn) ?? unsupported(`make a request to the ${service} service`);
+  const headers = body ? { 'content-type': 'application/json' } : {};
+  return new Promise((resolve, reject) =>
+    send({ type: SERVICES[service], method, path, headers, body, timeout }, (error, response) =>
+      error ? reject(fromNative(error)) : resolve(response),
+    ),
+  );
+}
+
+/** The SDK's default for an HTTP request. */
+export const HTTP_TIMEOUT = 75_000;
 
 /** A JSON page of the management port. The SDK's own reader of these pages aborts the process on a missing field. */
 export async function managementGet<Page>(
   collection: Collection,
   path: string,
-  timeout?: number,
+  timeout = timeoutOf(collection, 'managementTimeout') ?? HTTP_TIMEOUT,
 ): Promise<Page> {
-  const { conn, managementTimeout = 75_000 } = inside(collection).cluster ?? {};
-  const send = conn?.managementFreeform?.bind(conn) ?? unsupported('make a request to the management port');
-  const request = {
-    type: MANAGEMENT,
+  const { status, body } = await httpRequest(collection, {
+    service: 'management',
     method: 'GET',
     path,
-    headers: {},
-    body: '',
-    timeout: timeout ?? managementTimeout,
-  };
-  const { status, body } = await new Promise<{ status: number; body: string }>((resolve, reject) =>
-    send(request, (error, response) => (error ? reject(fromNative(error)) : resolve(response))),
-  );
+    timeout,
+  });
   if (status !== 200) throw new StewardError(`could not read ${path}: it gave status ${status}`);
   return JSON.parse(body) as Page;
 }

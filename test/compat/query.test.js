@@ -1,7 +1,16 @@
 // The test server has no query engine, so these assert the request on the wire and what comes back from a given reply.
 const Driver = require('couchbase-steward');
 const { wrap } = require('couchbase-steward/couchnode');
-const { assert, bothStyles, callbackArguments, couchbase, failure, ownServer, test } = require('../helpers');
+const {
+  assert,
+  bothStyles,
+  callbackArguments,
+  couchbase,
+  failure,
+  ownServer,
+  test,
+  warningsDuring,
+} = require('../helpers');
 
 const { N1qlQuery, ViewQuery } = Driver;
 const metrics = { resultCount: 1, resultSize: 7, elapsedTime: '1ms', executionTime: '1ms' };
@@ -239,4 +248,81 @@ test('a view query for an undefined key is an error, and is not sent', async (t)
     (q) => q.custom({ key: undefined }),
   ])
     await assert.rejects(Driver.create(bucket).query(narrow(Driver.ViewQuery.from('d', 'v'))), TypeError);
+});
+
+const NODE_DOWN = [{ from: 'http://127.0.0.1:9/_view_merge/', reason: 'econnrefused' }];
+
+test('an incomplete view says so in its meta, and a promise without meta rejects', async (t) => {
+  const { driver, wrapper } = await answering(t, { body: { ...VIEW_REPLY.body, errors: NODE_DOWN } });
+  const [query, meta] = [() => ViewQuery.from('d', 'v'), { total_rows: 9, errors: NODE_DOWN }];
+  assert.deepEqual(await callbackArguments(driver, 'query', query()), [null, ROWS, meta]);
+  assert.deepEqual(await wrapper.query(query()), { results: ROWS, meta });
+  for (const target of [driver, Driver.sdk2Bucket(driver)])
+    await assert.rejects(target.query(query()), {
+      message: /incomplete.*econnrefused/,
+      errors: NODE_DOWN,
+      rows: ROWS,
+    });
+  const warnings = await warningsDuring('STEWARD_INCOMPLETE_VIEW', async () =>
+    assert.deepEqual(await driver.query(query().on_error(ViewQuery.ErrorMode.CONTINUE)), ROWS),
+  );
+  assert.deepEqual(
+    warnings.map(({ errors }) => errors),
+    [NODE_DOWN],
+  );
+});
+
+test('query.options is as in SDK 2, and a change to it is sent', async (t) => {
+  const { driver, requests } = await answering(t, VIEW_REPLY);
+  const query = ViewQuery.from('d', 'v')
+    .stale(1)
+    .range('a', 'b', true)
+    .id_range('x', 'y')
+    .limit(5)
+    .keys(['a']);
+  assert.deepEqual(
+    [query.options, query.postoptions],
+    [
+      {
+        stale: 'false',
+        startkey: '"a"',
+        endkey: '"b"',
+        inclusive_end: 'true',
+        startkey_docid: 'x',
+        endkey_docid: 'y',
+        limit: 5,
+      },
+      { keys: ['a'] },
+    ],
+  );
+  query.options = { limit: 7 };
+  await driver.query(query);
+  assert.deepEqual(requests[0].query, { limit: '7' });
+});
+
+test('an undefined limit or range is no filter, with one warning for each', async (t) => {
+  const { driver, requests } = await answering(t, VIEW_REPLY);
+  const warnings = await warningsDuring('STEWARD_UNFILTERED_VIEW', async () => {
+    for (let n = 0; n < 2; n++)
+      await driver.query(ViewQuery.from('d', 'v').limit(undefined).range(undefined, undefined));
+  });
+  assert.deepEqual([warnings.length, requests[0].query], [2, {}]);
+});
+
+test('a failed view query has the server’s reply, and a design document keeps its options', async (t) => {
+  const body = { error: 'query_parse_error', reason: 'No rows can match your key range' };
+  const { driver, server } = await answering(t, { status: 400, body });
+  await assert.rejects(driver.query(ViewQuery.from('d', 'v')), {
+    name: 'InvalidArgumentError',
+    message: /No rows can match/,
+    responseBody: JSON.stringify(body),
+  });
+  server.onHttp(undefined);
+  const [manager, design] = [
+    driver.manager(),
+    { views: { v: { map: 'm' } }, options: { updateMinChanges: 7 } },
+  ];
+  await manager.upsertDesignDocument('d', design);
+  await manager.upsertDesignDocument('d', await manager.getDesignDocument('d'));
+  assert.deepEqual(await manager.getDesignDocuments(), { d: design });
 });
