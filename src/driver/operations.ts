@@ -243,17 +243,20 @@ export class Operations {
   ): Promise<T> {
     if (options.persist_to && !options.signal?.aborted)
       return this.activity.track(
-        unlessAborted(translatePersistTo(this.collection, options), options.signal).then((known) =>
-          this.send(operation, key, repeat, known, run, present),
-        ),
+        unlessAborted(
+          translatePersistTo(this.collection, options, () => this.isLocked(key, options)),
+          options.signal,
+        ).then((known) => this.send(operation, key, repeat, known, run, present)),
       );
     const attempt = (): Promise<Raw> => {
       const own = { ...options };
       own.transcoder ??= this.transcoder;
+      if (own.polledTimeout) own.timeout = own.polledTimeout;
       if (own.expiry) own.expiry = this.#sdkExpiry(own.expiry);
       const sent = run(own, own.parentSpan ? this.collection : this.#shared.unobserved);
       // The SDK polls for five seconds, whatever the request's timeout.
-      const limit = isPolled(own) && this.timeouts.durability && (own.timeout || this.timeouts.durability);
+      const limit =
+        isPolled(own) && this.timeouts.durability && (options.timeout || this.timeouts.durability);
       return limit
         ? within(limit, sent).then((raw) => raw ?? Promise.reject(new AmbiguousTimeoutError()))
         : sent;

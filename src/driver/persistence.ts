@@ -7,6 +7,7 @@
  */
 import { DurabilityLevel, type Collection } from 'couchbase';
 import { errors } from '../core/errors/codes';
+import { isPolled } from '../core/errors/classify';
 import type { CheckedWrite } from '../core/input/options';
 import { bucketOf, clusterOf, kvTimeoutOf, managementGet } from '../core/sdk-internals';
 import { now } from '../core/waiting';
@@ -14,9 +15,18 @@ import { now } from '../core/waiting';
 /** Milliseconds after which a bucket's number of replicas is read again. An operator can change it. */
 const FRESH_FOR = 2000;
 
+// The SDK's poll also asks a replica that has no node. It waits a whole request timeout for that one, then 500 ms, and
+// only then asks again. It gives up after five seconds. So the request's timeout decides how long the write takes.
+/** The longest timeout that leaves the SDK time to ask a second time. */
+const LONGEST_POLLED_TIMEOUT = 4000;
+/** The timeout on a single node that has just answered at once. */
+const SHORTEST_POLLED_TIMEOUT = 300;
+/** The write gets this many times as long as a read has just taken. */
+const READS_PER_WRITE = 20;
+
 interface BucketPage {
   replicaNumber?: number;
-  vBucketServerMap?: { numReplicas?: number };
+  vBucketServerMap?: { numReplicas?: number; serverList?: string[]; vBucketMap?: number[][] };
 }
 
 function refusal(nodes: number, reason: string, cause?: unknown): RangeError {
@@ -43,6 +53,8 @@ function translate(nodes: number, copies: number, replicas: number): CheckedWrit
 /** One bucket's number of replicas. Only the first reading is waited for; later ones happen in the background. */
 class Replicas {
   count?: number;
+  /** Whether some replica has no node to live on, and whether that is because there is only one. */
+  unplaced?: 'some' | 'on a single node';
   /** Why the last reading failed. */
   failure: unknown;
   #first?: Promise<void>;
@@ -67,6 +79,9 @@ class Replicas {
     const count = page.vBucketServerMap?.numReplicas ?? page.replicaNumber;
     if (typeof count !== 'number') throw new Error(`${path} lists no number of replicas`);
     this.count = count;
+    const { serverList, vBucketMap } = page.vBucketServerMap ?? {};
+    const isAnyUnplaced = vBucketMap?.some((nodes) => nodes.includes(-1));
+    this.unplaced = !isAnyUnplaced ? undefined : serverList?.length === 1 ? 'on a single node' : 'some';
   }
 }
 
@@ -85,10 +100,13 @@ function replicasOf(collection: Collection): Replicas {
 export async function translatePersistTo(
   collection: Collection,
   options: CheckedWrite,
+  /** Reads whether the document is locked; `undefined` if that fails. */
+  isLocked: () => Promise<boolean | undefined>,
 ): Promise<CheckedWrite> {
   const { persist_to: nodes = 0, durabilityReplicateTo: copies = 0, ...rest } = options;
   const replicas = replicasOf(collection);
-  await replicas.refresh(options.timeout || kvTimeoutOf(collection));
+  const timeout = options.timeout || kvTimeoutOf(collection);
+  await replicas.refresh(timeout);
   // The level for one node is true in any bucket. Those for more are not.
   if (replicas.count === undefined && (nodes > 1 || copies > 0))
     throw refusal(
@@ -96,5 +114,14 @@ export async function translatePersistTo(
       'the number of replicas could not be read from the management port',
       replicas.failure,
     );
-  return { ...rest, ...translate(nodes, copies, replicas.count ?? 0) };
+  const translated = { ...rest, ...translate(nodes, copies, replicas.count ?? 0) };
+  if (!isPolled(translated) || !replicas.unplaced) return translated;
+
+  // The write itself has the same timeout, so it is cut short only once a read has shown that nothing will hold it up.
+  const start = now();
+  const isQuick = replicas.unplaced === 'on a single node' && (await isLocked()) === false;
+  const enough = isQuick
+    ? Math.max(SHORTEST_POLLED_TIMEOUT, Math.ceil(now() - start) * READS_PER_WRITE)
+    : Infinity;
+  return { ...translated, polledTimeout: Math.min(timeout, enough, LONGEST_POLLED_TIMEOUT) };
 }

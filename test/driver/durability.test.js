@@ -66,6 +66,36 @@ test('persist_to: 1 works on one node whose bucket wants a replica', async (t) =
   assert.equal((await driver.get('k')).value, 1);
 });
 
+test('with a replica that has no node, persist_to: 1 still waits for the disk, whatever the timeout', async (t) => {
+  for (const [nodes, replicas] of [
+    [1, 1],
+    [2, 2],
+  ]) {
+    const { server, collection } = await ownCluster(t, { nodes, replicas });
+    const driver = Driver.create(collection, { persist_to: 1, timeout: 10_000 });
+    const counters = t.mock.method(Object.getPrototypeOf(collection.binary()), 'increment');
+    const release = await server.hold('persistence');
+    const write = driver.counter('k', 1, { initial: 1 });
+    assert.equal(await Promise.race([write, sleep(150, 'waiting')]), 'waiting');
+    await release();
+    assert.equal((await write).value, 1);
+    assert.deepEqual(
+      counters.mock.calls.map(({ arguments: [, , { timeout }] }) => timeout <= 4000),
+      [true],
+    );
+    counters.mock.restore();
+  }
+});
+
+test('on one such node, a write that has to wait for a lock keeps its time', async (t) => {
+  const { collection } = await ownCluster(t, { replicas: 1 });
+  const driver = Driver.create(collection, { timeout: 10_000 });
+  await driver.insert('k', 1);
+  await driver.getAndLock('k', { lockTime: 1 });
+  await driver.upsert('k', 2, { persist_to: 1 });
+  assert.equal((await driver.get('k')).value, 2);
+});
+
 test('replicate_to beside persist_to is met too, or refused before writing', async (t) => {
   const db = await ownServer(t, { nodes: 3, replicas: 2 });
   const [driver, [[key]]] = [Driver.create(db.collection), await keysByNode(db, 20)];

@@ -38,6 +38,8 @@ export interface CheckedWrite extends CheckedRead {
   durabilityReplicateTo?: number;
   /** Translated when the write is sent, since that depends on the bucket. */
   persist_to?: number;
+  /** Set by that translation: the timeout to give the SDK, where `timeout` would make its poll slow. */
+  polledTimeout?: number;
 }
 
 const checkTimeout = numberCheck('milliseconds from 0 to 2^31 - 1', (n) => n >= 0 && n < 2 ** 31);
