@@ -108,7 +108,8 @@ export class Reservation {
     );
 
     const lost: string[] = [];
-    const errors: unknown[] = [];
+    const failed: string[] = [];
+    let cause: unknown;
     for (const [key, holding] of this.holdings) {
       const { success, isMissing, etag = holding.etag, err, isUnsure = !success } = resultOf(key);
       // A write that may have landed may also have shortened the key's life.
@@ -121,12 +122,15 @@ export class Reservation {
       });
       if (success) continue;
       if (isMissing) lost.push(key);
-      else errors.push(err);
+      else failed.push(key);
+      cause ||= err;
     }
     this.#hasLostInDoubt = lost.some((key) => this.holdings.get(key)?.isUnsure);
     for (const key of lost) this.holdings.delete(key);
     if (lost.length) return noLongerHeld(lost);
-    return errors.length ? new StoreError(errors.find(Boolean) ?? new Error('a touch failed')) : undefined;
+    if (failed.length === 0) return undefined;
+    // As in landlord, a touch that fails without an error means that the key has expired.
+    return cause ? new StoreError(cause) : noLongerHeld(failed);
   }
 
   toTicket(ttl: number): string {

@@ -143,3 +143,12 @@ test('an Async method that is assigned after the landlord was built is used', as
   await (await landlord.lease({ a: 1 })).cancel();
   assert.deepEqual([removed, store.calls.length], [['a'], 1]);
 });
+
+test('a touch that fails without an error means that the lease has expired, as it did in landlord', async () => {
+  const store = recordingStore('async', {
+    touch: (keys) => new Map(keys.map((key) => [key, { success: false }])),
+  });
+  const lease = await new Landlord({ store }).lease({ a: 1 });
+  await assert.rejects(lease.confirm(), { name: 'ExpiredError', keys: ['a'], orphans: [] });
+  assert.deepEqual(store.calls.at(-1), ['remove', ['a']]);
+});
