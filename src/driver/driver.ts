@@ -342,7 +342,7 @@ export class Driver {
     );
   }
 
-  /** Opens a lock with the CAS that `getAndLock` gave. A wrong one fails with code 11. */
+  /** Opens a lock with the CAS that `getAndLock` gave. A wrong one fails with code 11. It is sent even if `signal` has aborted. */
   unlock(key: Key, cas: CasInput, options?: RequestOptions): Promise<void>;
   unlock(key: Key, cas: CasInput, ...rest: Trailing<RequestOptions, Callback<void>>): void;
   unlock(...args: unknown[]): unknown {

@@ -421,9 +421,14 @@ export class Operations {
     return this.send('touch', key, 'harmless', { ...options, expiry }, run, written);
   }
 
+  /** It ignores the signal, because clean-up code passes the options of the request that has just been aborted. */
   unlock(key: string, cas: string, options: CheckedRead): Promise<void> {
-    return this.send('unlock', key, 'harmless', forReading(options), (own, collection) =>
-      collection.unlock(key, cas, own),
+    return this.send(
+      'unlock',
+      key,
+      'harmless',
+      { ...forReading(options), signal: undefined },
+      (own, collection) => collection.unlock(key, cas, own),
     );
   }
 

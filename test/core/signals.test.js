@@ -11,7 +11,7 @@ const [lookup, mutation] = [[couchbase.LookupInSpec.get('a')], [couchbase.Mutate
 const READS = { get: [], getReplica: [], lookupIn: [lookup], mapGet: ['a'], mapSize: [], listGet: [0], setExists: [1] };
 // prettier-ignore
 const WRITES = {
-  insert: [1], upsert: [1], replace: [1], remove: [], touch: [60], getAndTouch: [60], getAndLock: [], unlock: ['1'],
+  insert: [1], upsert: [1], replace: [1], remove: [], touch: [60], getAndTouch: [60], getAndLock: [],
   counter: [1], append: ['a'], prepend: ['a'], mutateIn: [mutation], mapAdd: ['a', 1], mapRemove: ['a'], listAppend: [1],
   listSet: [0, 1], listRemove: [0], setAdd: [1], setRemove: [1], queuePush: [1], queuePop: [],
 };
@@ -28,10 +28,7 @@ serverTest('an aborted signal sends nothing, whatever the call', async () => {
       target.mutateIn(key, options).upsert('a', 1).execute(),
       target.lookupIn(key, options).get('a').execute(),
     ]);
-    calls.push(
-      wrap(db.collection).unlock(key, '1', options),
-      driver().update(key, assert.fail, { saveOptions: options }),
-    );
+    calls.push(driver().update(key, assert.fail, { saveOptions: options }));
     assert.deepEqual(new Set(await Promise.all(calls.map(failure))), new Set(['stop']));
   }
   assert.deepEqual(db.requests(), {});
@@ -126,4 +123,18 @@ test('a signal needs neither throwIfAborted nor a reason', async (t) => {
     { name: 'AbortError' },
   );
   for (const call of calls().map(failure)) assert.equal((await call).name, 'AbortError');
+});
+
+test('unlock is sent even with an aborted signal, so that clean-up can reuse the request’s options', async () => {
+  const options = { signal: AbortSignal.abort('stop') };
+  for (const target of [
+    driver(),
+    driver({ retryTemporaryErrors: true }),
+    Driver.sdk2Bucket(db.collection),
+    wrap(db.collection),
+  ]) {
+    const key = await db.seed(1);
+    await target.unlock(key, (await db.collection.getAndLock(key, 30)).cas, options);
+    assert.equal(await db.isLocked(key), false);
+  }
 });

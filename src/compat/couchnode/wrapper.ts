@@ -294,12 +294,16 @@ export class Wrapper {
       // `getAndLock` gives no CAS for a key that it missed, so those that come back from it may have gaps.
       const mayHaveGaps = cas != null && (isKeyList(given) || isReplyColumn(cas));
       if (!mayHaveGaps) checkCas('cas', locks.get(String(keys[0])));
-      const outcomes = await this.#write(keys, options, async (key, own) => {
-        const lock = locks.get(key);
-        if (lock) return this.#operations.unlock(key, lock, own).then(() => ({ value: true }));
-        await this.#operations.get(key, { ...forReading(own), transcoder: VERBATIM });
-        throw mismatch('unlock');
-      });
+      const outcomes = await this.#write(
+        keys,
+        { ...checkOptions(options), signal: undefined },
+        async (key, own) => {
+          const lock = locks.get(key);
+          if (lock) return this.#operations.unlock(key, lock, own).then(() => ({ value: true }));
+          await this.#operations.get(key, { ...forReading(own), transcoder: VERBATIM });
+          throw mismatch('unlock');
+        },
+      );
       for (const key of outcomes.errors.keys()) outcomes.results.set(key, { value: false });
       return outcomes;
     };
