@@ -1,7 +1,7 @@
 import type { Bucket, Collection } from 'couchbase';
 import { EventEmitter } from 'node:events';
 import { bridge, type Callback, type Trailing } from '../core/bridge';
-import { lockTimeOf, requestOptions } from '../core/input/options';
+import { lockTimeOf } from '../core/input/options';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import { bucketOf, kvTimeoutOf } from '../core/sdk-internals';
 import { nextTurn } from '../core/waiting';
@@ -10,7 +10,7 @@ import { DRIVER } from '../driver/target';
 import type { Operations } from '../driver/operations';
 import type { GetOptions, GuardOptions, Key, LockOptions, ReadResult, WriteResult } from '../driver/types';
 import './driver-methods';
-import { PROPERTIES } from './sdk2-properties';
+import { checkTimeoutProperty, PROPERTIES } from './sdk2-properties';
 
 /** The methods that a `Driver` has just as an SDK 2 bucket had them. */
 // prettier-ignore
@@ -86,7 +86,7 @@ export class Sdk2Bucket extends EventEmitter {
   }
 
   set operationTimeout(timeout: number) {
-    this.#operations.defaults.timeout = requestOptions({ timeout }).timeout;
+    this.#operations.defaults.timeout = checkTimeoutProperty(timeout);
   }
 
   /** Reads a document. */

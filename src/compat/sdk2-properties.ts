@@ -7,10 +7,16 @@ import type { Operations, Timeouts } from '../driver/operations';
 
 type Property = { get(operations: Operations): unknown; set(operations: Operations, value: unknown): void };
 
+/** Old programs set these straight from the environment, where a number is text. */
+export const checkTimeoutProperty = (value: unknown): number | undefined =>
+  requestOptions({
+    timeout: typeof value === 'string' && !Number.isNaN(Number(value)) ? Number(value) : value,
+  }).timeout;
+
 /** `own` is SDK 4's name for it, and `usual` its default there. */
 const timeout = (kind: keyof Timeouts, own: string, usual: number): Property => ({
   get: ({ timeouts, collection }) => timeouts[kind] || timeoutOf(collection, own) || usual,
-  set: ({ timeouts }, value) => void (timeouts[kind] = requestOptions({ timeout: value }).timeout),
+  set: ({ timeouts }, value) => void (timeouts[kind] = checkTimeoutProperty(value)),
 });
 
 const idle = (name: string, get: Property['get']): Property => ({

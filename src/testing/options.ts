@@ -63,8 +63,12 @@ export function createCluster(options: ServerOptions): Cluster {
   // A misspelt option would give a server that is not the one that its tests assume.
   for (const [name, value] of Object.entries(options)) {
     if (value !== undefined && !Object.hasOwn(KNOWN, name))
-      throw new TypeError(
+      process.emitWarning(
         `startServer has no option ${inspect(name)}; it has ${Object.keys(KNOWN).join(', ')}`,
+        {
+          type: 'CouchbaseStewardWarning',
+          code: 'STEWARD_UNKNOWN_OPTION',
+        },
       );
   }
   const { collections = [], latency = 0, maxTtl = 0, replicas = 0, buckets = [] } = options;

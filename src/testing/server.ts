@@ -54,7 +54,7 @@ export interface TestServer {
  * console.log(own.connectionString, own.username, own.password);
  * await own.stop();
  *
- * @throws `TypeError` or `RangeError` for an unknown or bad option.
+ * @throws `TypeError` or `RangeError` for a bad option. An unknown one gives a warning.
  */
 export async function startServer(options: ServerOptions = {}): Promise<TestServer> {
   const cluster = createCluster(options);

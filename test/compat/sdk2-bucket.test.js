@@ -174,3 +174,17 @@ test('a callback that throws during disconnect gives a warning, not a crash', as
     ['STEWARD_LATE_CALLBACK', 'torn down'],
   );
 });
+
+test('a timeout may be set as text, as it comes from the environment', () => {
+  const bucket = face();
+  for (const name of [
+    'operationTimeout',
+    'n1qlTimeout',
+    'viewTimeout',
+    'managementTimeout',
+    'durabilityTimeout',
+  ]) {
+    bucket[name] = '60000';
+    assert.equal(bucket[name], 60_000);
+  }
+});

@@ -1,6 +1,6 @@
 const { once } = require('node:events');
 const { startServer } = require('couchbase-steward/testing');
-const { assert, connect, couchbase, ownCluster, ownServer, test } = require('../helpers');
+const { assert, connect, couchbase, ownCluster, ownServer, test, warningsDuring } = require('../helpers');
 
 test('buckets keep their own documents, and share the clock, the nodes and a reset', async (t) => {
   const { server, cluster } = await ownServer(t, {
@@ -79,8 +79,14 @@ test('an unknown bucket is reported as one', async (t) => {
   await assert.rejects(collection.get('k'), { name: 'BucketNotFoundError' });
 });
 
-test('an unknown option is refused', async () => {
-  await assert.rejects(startServer({ bucket: 'shop' }), { name: 'TypeError', message: /no option 'bucket'/ });
+test('an unknown option gives a warning, and a bad one is refused', async () => {
+  const warnings = await warningsDuring('STEWARD_UNKNOWN_OPTION', async () =>
+    (await startServer({ bucket: 'shop' })).stop(),
+  );
+  assert.deepEqual(
+    warnings.map(({ message }) => /no option 'bucket'/.test(message)),
+    [true],
+  );
   await assert.rejects(startServer({ buckets: 'shop' }), { name: 'TypeError', message: /^buckets must be/ });
 });
 
