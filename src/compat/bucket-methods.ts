@@ -88,7 +88,7 @@ export class BucketMethods {
         ]),
       );
     };
-    return bridge(args, run, {
+    return bridge(this.operations.activity, args, run, {
       callback: (all) => [Object.values(all).filter((each) => 'error' in each).length, all],
     });
   }
@@ -104,8 +104,12 @@ export class BucketMethods {
   lookupIn(key: Key, options?: RequestOptions): LookupInBuilder;
   lookupIn(this: Driver, ...args: unknown[]): unknown {
     if (wantsBuilder(args))
-      return new LookupInBuilder((specs) => lookupIn(this.operations, args[0], specs, args[1]));
-    return bridge(args, (key, specs, options) => lookupIn(this.operations, key, specs, options));
+      return new LookupInBuilder(this.operations.activity, (specs) =>
+        lookupIn(this.operations, args[0], specs, args[1]),
+      );
+    return bridge(this.operations.activity, args, (key, specs, options) =>
+      lookupIn(this.operations, key, specs, options),
+    );
   }
 
   /** Changes parts of a document, from SDK 4's specs. They apply together or not at all. */
@@ -119,8 +123,12 @@ export class BucketMethods {
   mutateIn(key: Key, options?: MutateInOptions): MutateInBuilder;
   mutateIn(this: Driver, ...args: unknown[]): unknown {
     if (wantsBuilder(args))
-      return new MutateInBuilder((specs) => mutateIn(this.operations, args[0], specs, args[1]));
-    return bridge(args, (key, specs, options) => mutateIn(this.operations, key, specs, options));
+      return new MutateInBuilder(this.operations.activity, (specs) =>
+        mutateIn(this.operations, args[0], specs, args[1]),
+      );
+    return bridge(this.operations.activity, args, (key, specs, options) =>
+      mutateIn(this.operations, key, specs, options),
+    );
   }
 
   /**
@@ -133,7 +141,7 @@ export class BucketMethods {
     ...rest: Trailing<QueryParameters, (error: CallbackError, rows: Row[], meta: QueryMeta) => void>
   ): void;
   query(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, (query, params) => runQuery(this, query, params), {
+    return bridge(this.operations.activity, args, (query, params) => runQuery(this, query, params), {
       promise({ results, meta }) {
         if (args[0] instanceof ViewQuery) requireComplete(args[0], results, meta);
         return results;
@@ -152,7 +160,7 @@ export class BucketMethods {
   ping(services?: readonly Service[]): Promise<PingResult>;
   ping(...rest: Trailing<readonly Service[], Callback<PingResult>>): void;
   ping(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, (services) => {
+    return bridge(this.operations.activity, args, (services) => {
       const names = optional('services', services, checkArray)?.map((service) =>
         checkService('each service', service),
       );
@@ -169,14 +177,14 @@ export class BucketMethods {
   diagnostics(): Promise<DiagnosticsResult>;
   diagnostics(callback: Callback<DiagnosticsResult>): void;
   diagnostics(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, () => clusterOf(this.collection).diagnostics());
+    return bridge(this.operations.activity, args, () => clusterOf(this.collection).diagnostics());
   }
 
   /** Lets the calls under way finish, then closes the whole cluster connection, since SDK 4 cannot close one bucket. */
   disconnect(): Promise<void>;
   disconnect(callback: Callback<void>): void;
   disconnect(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, () => this.operations.activity.close());
+    return bridge(this.operations.activity, args, () => this.operations.activity.close());
   }
 
   /** Sets this driver's transcoder from SDK 2's two functions. One that is left out is the default again. */
@@ -190,7 +198,7 @@ export class BucketMethods {
     callback: Callback<void>,
   ): void;
   setTranscoder(this: Driver, encoder?: unknown, decoder?: unknown, callback?: unknown): unknown {
-    return bridge([callback], () => {
+    return bridge(this.operations.activity, [callback], () => {
       const encode = optional('encoder', encoder, checkFunction);
       const decode = optional('decoder', decoder, checkFunction);
       const fallback = this.operations.defaultTranscoder;
@@ -212,14 +220,16 @@ export class BucketMethods {
   enableN1ql(hosts?: string | readonly string[]): Promise<void>;
   enableN1ql(hosts: string | readonly string[], callback: Callback<void>): void;
   enableN1ql(this: Driver, ...args: unknown[]): unknown {
-    return bridge(typeof args[0] === 'function' ? args : args.slice(1), () => Promise.resolve());
+    return bridge(this.operations.activity, typeof args[0] === 'function' ? args : args.slice(1), () =>
+      Promise.resolve(),
+    );
   }
 
   /** Does nothing: SDK 4 prepares a statement again when its plan has gone stale. */
   invalidateQueryCache(): Promise<void>;
   invalidateQueryCache(callback: Callback<void>): void;
   invalidateQueryCache(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, () => Promise.resolve());
+    return bridge(this.operations.activity, args, () => Promise.resolve());
   }
 }
 

@@ -1,5 +1,6 @@
 /** SDK 2's `lookupIn` and `mutateIn` builders. */
 import { LookupInSpec, MutateInMacro, MutateInSpec, PathNotFoundError } from 'couchbase';
+import type { Activity } from '../core/activity';
 import { bridge, type CallbackError } from '../core/bridge';
 import { checkArray, checkDelta, checkOptions, checkString, outOfRange } from '../core/input/checks';
 import { withCode } from '../core/errors/legacy-codes';
@@ -82,7 +83,11 @@ abstract class Builder<Spec> {
   readonly #probes = new Set<number>();
   #mistake: unknown;
 
-  constructor(private readonly run: (specs: Spec[]) => Promise<LookupInResult>) {}
+  /** @internal */
+  constructor(
+    private readonly activity: Activity,
+    private readonly run: (specs: Spec[]) => Promise<LookupInResult>,
+  ) {}
 
   /** Sends the operations. As in SDK 2, a lookup's callback gets the number of failed paths in place of an error. */
   execute(): Promise<DocumentFragment>;
@@ -93,7 +98,7 @@ abstract class Builder<Spec> {
       const paths = [...this.#paths];
       return new DocumentFragment(await this.run(this.#specs), paths, this.#probes);
     };
-    return bridge(args, send, {
+    return bridge(this.activity, args, send, {
       callback: (fragment) => [fragment.contents.filter(({ error }) => error).length || null, fragment],
     });
   }

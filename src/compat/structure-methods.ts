@@ -20,7 +20,9 @@ export class StructureMethods {
     ...rest: Trailing<RequestOptions, Callback<ReadResult<T>>>
   ): void;
   mapGet(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, (key, path, options) => new Structures(this).member(key, path, options));
+    return bridge(this.operations.activity, args, (key, path, options) =>
+      new Structures(this).member(key, path, options),
+    );
   }
 
   /** Adds a member. One that exists fails with code 72. */
@@ -32,7 +34,7 @@ export class StructureMethods {
     ...rest: Trailing<StructureOptions, Callback<WriteResult>>
   ): void;
   mapAdd(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, (key, path, value, options) =>
+    return bridge(this.operations.activity, args, (key, path, value, options) =>
       new Structures(this).addMember(key, path, value, options),
     );
   }
@@ -41,7 +43,9 @@ export class StructureMethods {
   mapRemove(key: Key, path: string, options?: WriteOptions): Promise<WriteResult>;
   mapRemove(key: Key, path: string, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
   mapRemove(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, (key, path, options) => new Structures(this).removeMember(key, path, options));
+    return bridge(this.operations.activity, args, (key, path, options) =>
+      new Structures(this).removeMember(key, path, options),
+    );
   }
 
   /** Counts the members. */
@@ -59,7 +63,9 @@ export class StructureMethods {
     ...rest: Trailing<RequestOptions, Callback<ReadResult<T>>>
   ): void;
   listGet(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, (key, index, options) => new Structures(this).item(key, index, options));
+    return bridge(this.operations.activity, args, (key, index, options) =>
+      new Structures(this).item(key, index, options),
+    );
   }
 
   /** Adds an item at the end. */
@@ -94,7 +100,9 @@ export class StructureMethods {
   listRemove(key: Key, index: number, options?: WriteOptions): Promise<WriteResult>;
   listRemove(key: Key, index: number, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
   listRemove(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, (key, index, options) => new Structures(this).removeItem(key, index, options));
+    return bridge(this.operations.activity, args, (key, index, options) =>
+      new Structures(this).removeItem(key, index, options),
+    );
   }
 
   /** Overwrites the item at an index. */
@@ -106,7 +114,7 @@ export class StructureMethods {
     ...rest: Trailing<WriteOptions, Callback<WriteResult>>
   ): void;
   listSet(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, (key, index, value, options) =>
+    return bridge(this.operations.activity, args, (key, index, value, options) =>
       new Structures(this).setItem(key, index, value, options),
     );
   }
@@ -129,7 +137,7 @@ export class StructureMethods {
   setExists(key: Key, value: unknown, options?: RequestOptions): Promise<ReadResult<boolean>>;
   setExists(key: Key, value: unknown, ...rest: Trailing<RequestOptions, Callback<ReadResult<boolean>>>): void;
   setExists(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, (key, value, options) =>
+    return bridge(this.operations.activity, args, (key, value, options) =>
       new Structures(this).survey(key, options, (values) => values.includes(value)),
     );
   }
@@ -138,7 +146,9 @@ export class StructureMethods {
   setRemove(key: Key, value: unknown, options?: WriteOptions): Promise<WriteResult>;
   setRemove(key: Key, value: unknown, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
   setRemove(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, (key, value, options) => new Structures(this).removeValue(key, value, options));
+    return bridge(this.operations.activity, args, (key, value, options) =>
+      new Structures(this).removeValue(key, value, options),
+    );
   }
 
   /** Counts the items. */
@@ -159,7 +169,7 @@ export class StructureMethods {
   queuePop<T = unknown>(key: Key, options?: WriteOptions): Promise<StoredResult<T>>;
   queuePop<T = unknown>(key: Key, ...rest: Trailing<WriteOptions, Callback<StoredResult<T>>>): void;
   queuePop(this: Driver, ...args: unknown[]): unknown {
-    return bridge(args, (key, options) => new Structures(this).pop(key, options));
+    return bridge(this.operations.activity, args, (key, options) => new Structures(this).pop(key, options));
   }
 
   /** Counts the items. */
@@ -171,9 +181,11 @@ export class StructureMethods {
 }
 
 const size = (driver: Driver, args: unknown[]): unknown =>
-  bridge(args, (key, options) => new Structures(driver).survey(key, options, (values) => values.length));
+  bridge(driver.operations.activity, args, (key, options) =>
+    new Structures(driver).survey(key, options, (values) => values.length),
+  );
 
 const push = (driver: Driver, method: Push, createOption: CreateOption, args: unknown[]): unknown =>
-  bridge(args, (key, value, options) =>
+  bridge(driver.operations.activity, args, (key, value, options) =>
     new Structures(driver).push(method, createOption, key, value, options),
   );

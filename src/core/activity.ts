@@ -8,17 +8,14 @@ const QUIET = 10;
 /** Milliseconds for which calls that begin during the close are served. Something may start them for ever. */
 const GRACE = 5000;
 
-let draining = 0;
-
-/** Whether some connection is waiting for its last calls. */
-export const isDraining = (): boolean => draining > 0;
-
 interface Batch {
   open: number;
   alarm: Alarm;
 }
 
 export class Activity {
+  /** Whether the connection is waiting for its last calls. */
+  isDraining = false;
   #batch: Batch = { open: 0, alarm: {} };
   #unfinished = 0;
   #started = 0;
@@ -48,7 +45,7 @@ export class Activity {
   }
 
   async #drain(): Promise<void> {
-    draining++;
+    this.isDraining = true;
     const begun = this.#batch;
     this.#batch = { open: 0, alarm: {} };
     while (begun.open) await pause(Infinity, undefined, begun.alarm);
@@ -57,7 +54,7 @@ export class Activity {
       seen = this.#unfinished ? undefined : this.#started;
       await pause(QUIET);
     }
-    draining--;
+    this.isDraining = false;
   }
 }
 

@@ -1,4 +1,4 @@
-import { isDraining } from './activity';
+import type { Activity } from './activity';
 import { checkFunction } from './input/checks';
 import { StewardError } from './errors/classes';
 import { addFrames, rethrowWithCaller } from './errors/stacks';
@@ -31,12 +31,16 @@ export interface Shape<T> {
   ownFunction?: number;
 }
 
-function callBack(callback: (...args: unknown[]) => unknown, args: unknown[]): void {
+function callBack(
+  activity: Activity | undefined,
+  callback: (...args: unknown[]) => unknown,
+  args: unknown[],
+): void {
   try {
     callback(...args);
   } catch (error) {
     // Programs for SDK 2 tear their own state down with `disconnect`, and their late callbacks then trip over that.
-    if (isDraining())
+    if (activity?.isDraining)
       return warn('STEWARD_LATE_CALLBACK', `a callback threw during disconnect: ${String(error)}`, {
         cause: error,
       });
@@ -52,6 +56,8 @@ function callBack(callback: (...args: unknown[]) => unknown, args: unknown[]): v
  * the last of them may be left out by the caller.
  */
 export function bridge<T>(
+  /** That of the connection which the call uses, if it uses one. */
+  activity: Activity | undefined,
   args: unknown[],
   run: (...args: unknown[]) => Promise<T>,
   shape: Shape<T> = {},
@@ -75,10 +81,10 @@ export function bridge<T>(
   if (!callback) return (shape.promise ? outcome.then(shape.promise) : outcome).catch(rethrowWithCaller);
 
   outcome.then(
-    (result) => callBack(callback, shape.callback?.(result) ?? [null, result]),
+    (result) => callBack(activity, callback, shape.callback?.(result) ?? [null, result]),
     (cause: unknown) => {
       addFrames(cause, []);
-      callBack(callback, [
+      callBack(activity, callback, [
         cause || new StewardError(`failed with ${String(cause)}`, { cause }),
         ...(shape.afterError ?? []),
       ]);

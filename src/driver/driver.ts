@@ -199,8 +199,8 @@ export class Driver {
   ): void;
   get(...args: unknown[]): unknown {
     return oneOrMany(
+      this.#operations,
       args,
-      this.config.missing,
       (key, options) => this.#operations.get(this.#key(key), this.#operations.readOptions(options)),
       (keys, options) => this.#getMany(keys, options),
     );
@@ -235,8 +235,8 @@ export class Driver {
   ): void;
   remove(...args: unknown[]): unknown {
     return oneOrMany(
+      this.#operations,
       args,
-      this.config.missing,
       (key, options) => this.#operations.remove(this.#key(key), this.#operations.writeOptions(options)),
       (keys, options) => this.#removeMany(keys, options),
     );
@@ -267,9 +267,14 @@ export class Driver {
   ): Promise<StoredResult<T>>;
   atomic<T = unknown>(key: Key, transform: Transform<T>, options?: AtomicOptions): Promise<AtomicResult<T>>;
   atomic(...args: unknown[]): unknown {
-    return bridge(args, (key, transform, options) => this.#atomic.run(key, transform, options), {
-      ownFunction: 1,
-    });
+    return bridge(
+      this.#operations.activity,
+      args,
+      (key, transform, options) => this.#atomic.run(key, transform, options),
+      {
+        ownFunction: 1,
+      },
+    );
   }
 
   /**
@@ -314,9 +319,14 @@ export class Driver {
     ...rest: Trailing<UpdateOptions, Callback<StoredResult<T>>>
   ): void;
   update(...args: unknown[]): unknown {
-    return bridge(args, (key, change, options) => this.#atomic.update(key, change, options), {
-      ownFunction: 1,
-    });
+    return bridge(
+      this.#operations.activity,
+      args,
+      (key, change, options) => this.#atomic.update(key, change, options),
+      {
+        ownFunction: 1,
+      },
+    );
   }
 
   /**
@@ -335,7 +345,7 @@ export class Driver {
     ...rest: Trailing<LockOptions, Callback<ReadResult<T> | undefined>>
   ): void;
   getAndLock(...args: unknown[]): unknown {
-    return bridge(args, (key, options) =>
+    return bridge(this.#operations.activity, args, (key, options) =>
       this.#operations
         .getAndLock(this.#key(key), lockTimeOf(options), this.#operations.requestOptions(options))
         .catch(missIsFine),
@@ -346,7 +356,7 @@ export class Driver {
   unlock(key: Key, cas: CasInput, options?: RequestOptions): Promise<void>;
   unlock(key: Key, cas: CasInput, ...rest: Trailing<RequestOptions, Callback<void>>): void;
   unlock(...args: unknown[]): unknown {
-    return bridge(args, (key, cas, options) =>
+    return bridge(this.#operations.activity, args, (key, cas, options) =>
       this.#operations.unlock(this.#key(key), checkCas('cas', cas), this.#operations.requestOptions(options)),
     );
   }
@@ -359,7 +369,7 @@ export class Driver {
     ...rest: Trailing<GuardOptions, Callback<ReadResult<T>>>
   ): void;
   getAndTouch(...args: unknown[]): unknown {
-    return bridge(args, (key, expiry, options) =>
+    return bridge(this.#operations.activity, args, (key, expiry, options) =>
       this.#operations.getAndTouch(
         this.#key(key),
         checkExpiry('expiry', expiry),
@@ -372,7 +382,7 @@ export class Driver {
   getReplica<T = unknown>(key: Key, options?: ReplicaOptions): Promise<ReadResult<T>>;
   getReplica<T = unknown>(key: Key, ...rest: Trailing<ReplicaOptions, Callback<ReadResult<T>>>): void;
   getReplica(...args: unknown[]): unknown {
-    return bridge(args, (key, options) =>
+    return bridge(this.#operations.activity, args, (key, options) =>
       this.#operations.getReplica(
         this.#key(key),
         optional('index', checkOptions(options).index, checkWhole),
@@ -439,7 +449,7 @@ export class Driver {
   touch(key: Key, expiry: Expiry, options?: GuardOptions): Promise<WriteResult>;
   touch(key: Key, expiry: Expiry, ...rest: Trailing<GuardOptions, Callback<WriteResult>>): void;
   touch(...args: unknown[]): unknown {
-    return bridge(args, (key, expiry, options) =>
+    return bridge(this.#operations.activity, args, (key, expiry, options) =>
       this.#operations.touch(
         this.#key(key),
         checkExpiry('expiry', expiry),
@@ -461,7 +471,7 @@ export class Driver {
   counter(key: Key, delta: number, options?: CounterOptions): Promise<StoredResult<number>>;
   counter(key: Key, delta: number, ...rest: Trailing<CounterOptions, Callback<StoredResult<number>>>): void;
   counter(...args: unknown[]): unknown {
-    return bridge(args, (key, delta, options) =>
+    return bridge(this.#operations.activity, args, (key, delta, options) =>
       this.#operations.counter(
         this.#key(key),
         checkDelta('delta', delta),
@@ -503,14 +513,14 @@ export class Driver {
     ...rest: Trailing<GetOptions & ManyOptions<ReadResult<T>>, Callback<ManyResult<ReadResult<T>>>>
   ): void;
   getMany(...args: unknown[]): unknown {
-    return bridge(args, (keys, options) => this.#getMany(keys, options));
+    return bridge(this.#operations.activity, args, (keys, options) => this.#getMany(keys, options));
   }
 
   /** Removes each key. One key's failure never rejects; it is in `errors`. */
   removeMany(keys: Keys, options?: PerKey<GuardOptions>): Promise<ManyResult<WriteResult>>;
   removeMany(keys: Keys, ...rest: Trailing<PerKey<GuardOptions>, Callback<ManyResult<WriteResult>>>): void;
   removeMany(...args: unknown[]): unknown {
-    return bridge(args, (keys, options) => this.#removeMany(keys, options));
+    return bridge(this.#operations.activity, args, (keys, options) => this.#removeMany(keys, options));
   }
 
   /** Sets each key's expiry. One key's failure never rejects; it is in `errors`. */
@@ -525,7 +535,7 @@ export class Driver {
     ...rest: Trailing<PerKey<GuardOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   touchMany(...args: unknown[]): unknown {
-    return bridge(args, (keys, expiry, options) =>
+    return bridge(this.#operations.activity, args, (keys, expiry, options) =>
       touchEach(this.#operations, checkKeys(this.#operations, keys), expiry, options),
     );
   }
@@ -547,7 +557,9 @@ export class Driver {
     ...rest: Trailing<PerKey<InsertOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   insertMany(...args: unknown[]): unknown {
-    return bridge(args, (documents, options) => storeEach(this.#operations, 'insert', documents, options));
+    return bridge(this.#operations.activity, args, (documents, options) =>
+      storeEach(this.#operations, 'insert', documents, options),
+    );
   }
 
   /**
@@ -568,7 +580,9 @@ export class Driver {
     ...rest: Trailing<PerKey<WriteOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   upsertMany(...args: unknown[]): unknown {
-    return bridge(args, (documents, options) => storeEach(this.#operations, 'upsert', documents, options));
+    return bridge(this.#operations.activity, args, (documents, options) =>
+      storeEach(this.#operations, 'upsert', documents, options),
+    );
   }
 
   /** Overwrites each document. A missing one is in `misses`, any other failure in `errors`. */
@@ -581,14 +595,18 @@ export class Driver {
     ...rest: Trailing<PerKey<WriteOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   replaceMany(...args: unknown[]): unknown {
-    return bridge(args, (documents, options) => storeEach(this.#operations, 'replace', documents, options));
+    return bridge(this.#operations.activity, args, (documents, options) =>
+      storeEach(this.#operations, 'replace', documents, options),
+    );
   }
 
   /** The lowest version among the cluster's nodes, such as `'7.6.2'`. */
   getServerVersion(): Promise<string>;
   getServerVersion(callback: Callback<string>): void;
   getServerVersion(...args: unknown[]): unknown {
-    return bridge(args, () => this.#operations.activity.track(serverVersion(this.collection)));
+    return bridge(this.#operations.activity, args, () =>
+      this.#operations.activity.track(serverVersion(this.collection)),
+    );
   }
 
   #getMany(keys: unknown, options: unknown): Promise<ManyResult<ReadResult>> {
@@ -605,7 +623,7 @@ export class Driver {
   }
 
   #store(operation: StoreOperation, args: unknown[]): unknown {
-    return bridge(args, (key, value, options) => {
+    return bridge(this.#operations.activity, args, (key, value, options) => {
       const checked = this.#operations.writeOptions(options);
       if (operation === 'insert') refuseGuard(checked.cas, 'an insert');
       return this.#operations.store(
@@ -618,7 +636,7 @@ export class Driver {
   }
 
   #concatenate(method: 'append' | 'prepend', args: unknown[]): unknown {
-    return bridge(args, (key, fragment, options) => {
+    return bridge(this.#operations.activity, args, (key, fragment, options) => {
       const checked = this.#operations.writeOptions(options);
       return this.#operations.concatenate(
         method,

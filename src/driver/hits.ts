@@ -2,7 +2,7 @@
 import { bridge, type Shape } from '../core/bridge';
 import { checkBoolean, checkOptions, isKeyList, optional } from '../core/input/checks';
 import { MultiError } from '../core/errors/classes';
-import { missIsFine } from './operations';
+import { missIsFine, type Operations } from './operations';
 import type { ManyResult } from './types';
 
 interface Hits<T> {
@@ -33,19 +33,19 @@ function byPlace<T>(keys: unknown[], many: ManyResult<T>, withMisses: boolean): 
 }
 
 export function oneOrMany<T>(
+  { activity, config }: Operations,
   args: unknown[],
-  missingByDefault: boolean,
   one: (key: unknown, options: unknown) => Promise<T>,
   many: (keys: unknown[], options: unknown) => Promise<ManyResult<T>>,
 ): unknown {
   if (!isKeyList(args[0])) {
     const single = (key: unknown, options: unknown): Promise<T | undefined> =>
       isBlank(key) ? Promise.resolve(undefined) : one(key, options).catch(missIsFine);
-    return bridge(args, single);
+    return bridge(activity, args, single);
   }
   const multiple = async (given: unknown, options: unknown): Promise<Hits<T>> => {
     const keys = [...(given as Iterable<unknown>)];
-    const withMisses = optional('missing', checkOptions(options).missing, checkBoolean) ?? missingByDefault;
+    const withMisses = optional('missing', checkOptions(options).missing, checkBoolean) ?? config.missing;
     return byPlace(
       keys,
       await many(
@@ -55,5 +55,5 @@ export function oneOrMany<T>(
       withMisses,
     );
   };
-  return bridge(args, multiple, HITS);
+  return bridge(activity, args, multiple, HITS);
 }

@@ -104,8 +104,9 @@ export class Landlord {
     this.store = isCouchbase
       ? new CouchbaseStore({ ...options, onRetry: undefined, bucket: store as Target })
       : (store as Store);
-    this.#store = adaptStore(this.store);
-    const collection = this.store instanceof CouchbaseStore && this.store.operations.collection;
+    const operations = this.store instanceof CouchbaseStore ? this.store.operations : undefined;
+    this.#store = { ...adaptStore(this.store), activity: operations?.activity };
+    const collection = operations?.collection;
     this.#queues = collection
       ? waitQueuesAt(connectionOf(collection), pathOf(collection))
       : waitQueuesAt(this.store);
@@ -137,7 +138,9 @@ export class Landlord {
   ): void;
   lease(...args: unknown[]): unknown {
     const entries = checkEntries('docs', args[0]);
-    return bridge(args, (_docs, options) => this.#acquire(entries, checkOptions(options), 'lease'));
+    return bridge(this.#store.activity, args, (_docs, options) =>
+      this.#acquire(entries, checkOptions(options), 'lease'),
+    );
   }
 
   /**
@@ -153,7 +156,7 @@ export class Landlord {
   resume<T = unknown>(ticket: string): Promise<Lease<T>>;
   resume<T = unknown>(ticket: string, callback: Callback<Lease<T>>): void;
   resume(...args: unknown[]): unknown {
-    return bridge(args, async (ticket) => {
+    return bridge(this.#store.activity, args, async (ticket) => {
       const { ownership, holdings, values, ttl } = await this.#tickets('resume').resume(ticket, this.#step);
       return new Lease(
         new Reservation({ ...this.#store, ownership }, this.#step, false, holdings),
@@ -177,7 +180,9 @@ export class Landlord {
   confirm(ticket: string): Promise<void>;
   confirm(ticket: string, callback: Callback<void>): void;
   confirm(...args: unknown[]): unknown {
-    return bridge(args, (ticket) => this.#tickets('confirm').confirm(ticket, this.#step));
+    return bridge(this.#store.activity, args, (ticket) =>
+      this.#tickets('confirm').confirm(ticket, this.#step),
+    );
   }
 
   /**
@@ -194,7 +199,7 @@ export class Landlord {
   cancel(ticket: string): Promise<void>;
   cancel(ticket: string, callback: Callback<void>): void;
   cancel(...args: unknown[]): unknown {
-    return bridge(args, (ticket) => this.#tickets('cancel').cancel(ticket, this.#step));
+    return bridge(this.#store.activity, args, (ticket) => this.#tickets('cancel').cancel(ticket, this.#step));
   }
 
   /**
@@ -225,7 +230,7 @@ export class Landlord {
       const lease = await this.#acquire(checkEntries('docs', docs), options, 'withLease');
       return supervise(lease, work, { ...supervision, ending: 'confirm' });
     };
-    return bridge(args, run, { ownFunction: 1 });
+    return bridge(this.#store.activity, args, run, { ownFunction: 1 });
   }
 
   /**
@@ -265,7 +270,7 @@ export class Landlord {
       const fence = fenceOf(lease);
       return supervise(lease, (_, signal) => work({ signal, fence }), { ...supervision, ending: 'release' });
     };
-    return bridge(args, run, { ownFunction: 1 });
+    return bridge(this.#store.activity, args, run, { ownFunction: 1 });
   }
 
   #tickets(call: string): TicketCalls {

@@ -146,7 +146,7 @@ export class Lease<T = unknown> {
       ticket = this.#reservation.toTicket(this.#ttl);
       this.#state = 'detached';
     };
-    return bridge(args, () => this.#inTurn(step).then(() => ticket));
+    return bridge(this.#reservation.store.activity, args, () => this.#inTurn(step).then(() => ticket));
   }
 
   /** Cancels the lease if it is still open. This is what `await using` calls. */
@@ -179,7 +179,7 @@ export class Lease<T = unknown> {
 
   /** As in landlord, the callback gets the lease even with an error. */
   #call(args: unknown[], run: (...args: unknown[]) => Promise<this>): unknown {
-    return bridge(args, run, { afterError: [this] });
+    return bridge(this.#reservation.store.activity, args, run, { afterError: [this] });
   }
 
   #inTurn(step: () => void | Promise<void>): Promise<this> {

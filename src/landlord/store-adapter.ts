@@ -1,3 +1,4 @@
+import type { Activity } from '../core/activity';
 import { checkFunction, hasMethods, wrongType } from '../core/input/checks';
 import type { Holding, InsertResult, Ownership, RemoveResult, Store, TouchResult, TtlOptions } from './store';
 
@@ -5,6 +6,8 @@ import type { Holding, InsertResult, Ownership, RemoveResult, Store, TouchResult
 export interface AdaptedStore {
   insert(docs: Map<string, unknown>, options: TtlOptions): Promise<Map<string, InsertResult>>;
   ownership: Ownership;
+  /** That of its connection, for a Couchbase store. */
+  activity?: Activity;
 }
 
 type Method<T> = (...args: unknown[]) => Promise<T>;

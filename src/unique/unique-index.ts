@@ -103,7 +103,7 @@ export class UniqueIndex<T = unknown> {
   insert(key: Key, value: T, options?: IndexWriteOptions): Promise<StoredResult<T>>;
   insert(key: Key, value: T, ...rest: Trailing<IndexWriteOptions, Callback<StoredResult<T>>>): void;
   insert(...args: unknown[]): unknown {
-    return bridge(args, (key, value, options) => {
+    return bridge(this.#claims.storage.operations.activity, args, (key, value, options) => {
       const { claims, expiry } = this.#call(options);
       return new Insert(claims, this.#key(key), value, expiry).run();
     });
@@ -135,7 +135,7 @@ export class UniqueIndex<T = unknown> {
       const { claims, expiry } = this.#call(options);
       return this.#changes.update(claims, this.#key(key), checkFunction('change', change), expiry);
     };
-    return bridge(args, run, { ownFunction: 1 });
+    return bridge(this.#claims.storage.operations.activity, args, run, { ownFunction: 1 });
   }
 
   /**
@@ -150,7 +150,9 @@ export class UniqueIndex<T = unknown> {
   remove(key: Key, options?: IndexCallOptions): Promise<WriteResult | undefined>;
   remove(key: Key, ...rest: Trailing<IndexCallOptions, Callback<WriteResult | undefined>>): void;
   remove(...args: unknown[]): unknown {
-    return bridge(args, (key, options) => this.#changes.remove(this.#call(options).claims, this.#key(key)));
+    return bridge(this.#claims.storage.operations.activity, args, (key, options) =>
+      this.#changes.remove(this.#call(options).claims, this.#key(key)),
+    );
   }
 
   /**
@@ -172,7 +174,9 @@ export class UniqueIndex<T = unknown> {
     ...rest: Trailing<IndexCallOptions, Callback<ReadResult<T> | undefined>>
   ): void;
   findBy(...args: unknown[]): unknown {
-    return bridge(args, (field, value, options) => this.#findBy(this.#call(options).claims, field, value));
+    return bridge(this.#claims.storage.operations.activity, args, (field, value, options) =>
+      this.#findBy(this.#call(options).claims, field, value),
+    );
   }
 
   /**
@@ -189,7 +193,9 @@ export class UniqueIndex<T = unknown> {
     ...rest: Trailing<ManyOptions & IndexCallOptions, Callback<AdoptResult>>
   ): void;
   adopt(...args: unknown[]): unknown {
-    return bridge(args, (keys, options) => adopt(this.#call(options).claims, keys, checkOptions(options)));
+    return bridge(this.#claims.storage.operations.activity, args, (keys, options) =>
+      adopt(this.#call(options).claims, keys, checkOptions(options)),
+    );
   }
 
   /** Checks the options of one call, and gives the claims as it reaches them. */

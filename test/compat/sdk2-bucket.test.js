@@ -1,7 +1,7 @@
 const { once } = require('node:events');
 const Driver = require('couchbase-steward');
 const { wrap } = require('couchbase-steward/couchnode');
-const { assert, bothStyles, failure, ownServer, sleep, test, useCluster } = require('../helpers');
+const { assert, bothStyles, failure, ownServer, runNode, sleep, test, useCluster } = require('../helpers');
 
 const db = useCluster();
 const face = () => Driver.sdk2Bucket(db.bucket);
@@ -187,4 +187,33 @@ test('a timeout may be set as text, as it comes from the environment', () => {
     bucket[name] = '60000';
     assert.equal(bucket[name], 60_000);
   }
+});
+
+test('meanwhile, a callback of another connection that throws is still an uncaught exception', async (t) => {
+  const { connectionString, username, password } = (await ownServer(t)).server;
+  const program = `
+    const { connect } = require('couchbase');
+    const { Driver, Landlord, UniqueIndex } = require('couchbase-steward');
+    const open = async () => Driver.create((await connect('${connectionString}', ${JSON.stringify({ username, password })})).bucket('default'));
+    Promise.all([open(), open()]).then(async ([closing, other]) => {
+      const calls = (driver) => [
+        (callback) => driver.get('k', callback),
+        (callback) => driver.get(['k'], callback),
+        (callback) => driver.lookupIn('k').get('a').execute(callback),
+        (callback) => new Landlord({ store: driver }).lease({}, callback),
+        (callback) => new UniqueIndex({ store: driver, name: 'n', fields: { n: String } }).findBy('n', 1, callback),
+      ];
+      const seen = [];
+      const done = new Promise((resolve) => {
+        process.on('uncaughtException', ({ message }) => seen.push('uncaught ' + message) === 10 && resolve());
+        process.on('warning', ({ cause }) => seen.push('warning ' + cause.message) === 10 && resolve());
+      });
+      closing.update('slow', () => done.then(() => 1));
+      const closed = closing.disconnect();
+      for (const [name, driver] of Object.entries({ closing, other }))
+        for (const call of calls(driver)) call(() => { throw new Error(name); });
+      await closed.then(() => other.disconnect());
+      console.log([...new Set(seen)].sort().join());
+    });`;
+  assert.equal((await runNode(['-e', program])).stdout, 'uncaught other,warning closing\n');
 });
