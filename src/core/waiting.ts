@@ -53,6 +53,7 @@ export function pause(milliseconds: number, signal?: AbortSignal, alarm: Alarm =
 
 /** What the promise gives, or `undefined` if that takes longer than the delay. */
 export async function within<T>(milliseconds: number, promise: Promise<T>): Promise<T | undefined> {
+  if (milliseconds === Infinity) return promise;
   let cancel = NOTHING;
   try {
     return (

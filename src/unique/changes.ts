@@ -153,6 +153,7 @@ export class Changes {
       atomicRetryTimes: undefined,
       atomicRetryInterval: undefined,
       readMayOutlast: true,
+      mayBeSlow: true,
     });
     try {
       return await this.#atomic.enqueue(key, transform, plan);

@@ -333,7 +333,7 @@ serverTest('concurrent updates share their requests, and one that collides fails
   assert.deepEqual(await Promise.all(claims), [undefined, undefined, undefined, { owner: a }]);
 });
 
-test('a change that never settles meets the deadline, and fails alone', async () => {
+test('a change that never settles is given up in the end, and fails alone', async () => {
   const [users, key] = [index({ atomicTimeout: 300 }), await db.seed({})];
   const [stuck, next] = [failure(users.update(key, gate)), users.update(key, () => ({ email: 'x' }))];
   assert.match((await stuck).message, /^update on .* did not settle/);

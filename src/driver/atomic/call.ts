@@ -6,12 +6,17 @@ import { isAbort, onAbort } from '../../core/signals';
 import { nextTurn, now } from '../../core/waiting';
 import type { Deadlines, Timed } from './deadlines';
 import type { Plan } from './plan';
+import { SlowChange } from './slow-change';
 import { runTransform, type Outcome } from './transform';
 
 /** What a call tells the queue that it waits in. */
 export interface Owner {
   readonly key: string;
   ended(call: Call): void;
+  /** A call that had stepped aside is ready for a round again. */
+  wake(): void;
+  /** Whether the queue is waiting for the transform of one of its calls. */
+  readonly isHeldUp: boolean;
   readonly deadlines: Deadlines;
   /** Why the last round was lost, if it was. That also holds up the calls that have had no attempt yet. */
   readonly lastConflict: unknown;
@@ -42,6 +47,8 @@ export class Call implements Timed {
   #last?: { input: Encoded | undefined; outcome: Outcome | Promise<Outcome | undefined> };
   /** Set while an async transform has not settled. */
   #running?: { since: number; abandon: () => void };
+  /** Only for a call whose transform may be slow. */
+  readonly #slow?: SlowChange;
   readonly #stopListening: () => void;
   // What the queue's loop does for this call must see its own caller's AsyncLocalStorage.
   readonly #context = new AsyncResource('CouchbaseStewardAtomic');
@@ -54,6 +61,7 @@ export class Call implements Timed {
     readonly plan: Plan,
   ) {
     this.alone = plan.write.cas !== undefined;
+    if (plan.mayBeSlow) this.#slow = new SlowChange(plan.atomicTimeout);
     this.answer = new Promise((resolve, reject) => {
       this.#resolve = resolve;
       this.#reject = reject;
@@ -75,9 +83,26 @@ export class Call implements Timed {
     return (this.#state.is === 'held' && this.#state.interruption !== undefined) || now() >= this.deadline;
   }
 
-  /** When its transform began, if that has not settled yet. */
-  get runningSince(): number | undefined {
-    return this.#running?.since;
+  /** When its transform began, if that has not settled yet and keeps the other calls waiting. */
+  get holdsUpSince(): number | undefined {
+    return this.isAside ? undefined : this.#running?.since;
+  }
+
+  /** Milliseconds for which a round should still wait for its transform. */
+  get holdLeft(): number {
+    return this.#slow && this.#running ? this.#running.since + this.#slow.holdFor - now() : Infinity;
+  }
+
+  /** Whether rounds go on without it, until its transform settles. */
+  get isAside(): boolean {
+    return this.#slow?.isAside === true;
+  }
+
+  /** A round has stopped waiting for its transform. */
+  stepAsideIfSlow(): void {
+    if (!this.#slow || this.holdLeft > 0) return;
+    if (this.#slow.isOverdue) this.#timeOut();
+    else this.#slow.isAside = true;
   }
 
   /**
@@ -100,12 +125,21 @@ export class Call implements Timed {
     return new Promise((resolve) => {
       if (this.ended) return resolve(undefined);
       this.owner.deadlines.watch();
-      this.#running = { since: now(), abandon: () => resolve(undefined) };
+      const since = now();
+      this.#running = { since, abandon: () => resolve(undefined) };
       void outcome.then((settled) => {
         this.#running = undefined;
+        if (this.#slow && !this.ended) this.#resume(this.#slow, now() - since);
         resolve(settled);
       });
     });
+  }
+
+  #resume(slow: SlowChange, duration: number): void {
+    // However long the run took, its result gets a chance to be written.
+    if (slow.isPastDeadline) this.#startClock();
+    slow.settled(duration);
+    this.owner.wake();
   }
 
   /** Runs the action as a part of this call, for whatever follows the async context, such as a tracer. */
@@ -132,6 +166,7 @@ export class Call implements Timed {
     this.lastConflict = cause;
     if (!this.#running) this.#last = undefined;
     this.release();
+    if (this.#slow?.isOverdue) return this.#timeOut();
     const { atomicRetryTimes } = this.plan;
     if (atomicRetryTimes === undefined) return;
     if (!this.#running) this.deadline = Infinity;
@@ -142,13 +177,28 @@ export class Call implements Timed {
 
   /** Its deadline has passed. */
   expire(): void {
+    const slow = this.#slow;
+    if (slow && this.#running && now() < this.#running.since + slow.longestRun) {
+      slow.isPastDeadline = true;
+      this.deadline = this.#running.since + slow.longestRun;
+    } else if (slow && !this.#running && this.owner.isHeldUp) {
+      // The time that another call's function takes does not count against this one.
+      this.#startClock();
+    } else {
+      this.#timeOut();
+    }
+  }
+
+  #timeOut(): void {
     this.deadline = Infinity;
     const what = this.#running ? 'its transform did not settle' : 'no attempt got through';
     const attempts = Math.max(1, this.conflicts + (this.#running || this.#state.is === 'held' ? 1 : 0));
     this.lastConflict ??= this.owner.lastConflict;
     const obstacle = this.#running ? undefined : obstacleOf(this.lastConflict);
     const why = obstacle ? `, because ${obstacle}` : '';
-    const reason = `${what} within ${this.plan.atomicTimeout} ms${why}`;
+    const limit =
+      this.#slow && this.#running ? Math.round(now() - this.#running.since) : this.plan.atomicTimeout;
+    const reason = `${what} within ${limit} ms${why}`;
     this.#interrupt(this.#contention(attempts, reason));
   }
 

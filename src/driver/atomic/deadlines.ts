@@ -4,8 +4,10 @@ import { now, startTimer } from '../../core/waiting';
 export interface Timed {
   /** On the `now()` clock. */
   deadline: number;
-  /** When its transform began, if that has not settled yet. */
-  readonly runningSince: number | undefined;
+  /** When its transform began, if that has not settled yet and keeps the other calls waiting. */
+  readonly holdsUpSince: number | undefined;
+  readonly ended: boolean;
+  /** Ends it, or moves its deadline. */
   expire(): void;
 }
 
@@ -41,10 +43,10 @@ export class Deadlines {
     const time = Math.max(this.#due, now());
     // A transform that never settles must fail only its own call, so the others get back the time it took.
     for (const stalled of this.calls) {
-      const since = stalled.runningSince;
+      const since = stalled.holdsUpSince;
       if (since === undefined || stalled.deadline > time) continue;
       stalled.expire();
-      for (const call of this.calls) call.deadline += time - since;
+      if (stalled.ended) for (const call of this.calls) call.deadline += time - since;
     }
     for (const call of this.calls) if (call.deadline <= time) call.expire();
     this.stop();

@@ -14,6 +14,8 @@ export interface Plan extends ReturnType<typeof atomicSettings> {
   signal?: AbortSignal;
   /** Whether the first read alone can take longer than `atomicTimeout`, so that the deadline needs a timer at once. */
   readMayOutlast: boolean;
+  /** Whether a slow transform lets later calls pass, and may outlast the deadline. */
+  mayBeSlow?: boolean;
   /** The call's name, for hooks and errors. */
   operation: string;
   access: OpenAccess;

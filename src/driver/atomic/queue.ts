@@ -33,7 +33,10 @@ class KeyQueue implements Owner, Waiting {
   defaultPlan?: Plan;
   readonly #calls = new Set<Call>();
   readonly deadlines = new Deadlines(this.#calls);
+  /** Ends the wait after a conflict. */
   readonly #alarm: Alarm = {};
+  /** Ends the wait while every call has stepped aside. */
+  readonly #idleAlarm: Alarm = {};
 
   constructor(readonly key: string) {}
 
@@ -41,18 +44,29 @@ class KeyQueue implements Owner, Waiting {
     const call = new Call(this, ++this.lastPlace, transform, plan);
     this.#calls.add(call);
     if (plan.readMayOutlast) this.deadlines.watch();
+    this.wake();
     return call.answer;
+  }
+
+  wake(): void {
+    this.#idleAlarm.ring?.();
+  }
+
+  get isHeldUp(): boolean {
+    return this.#head?.holdsUpSince !== undefined;
   }
 
   ended(call: Call): void {
     if (this.#alarm.ring && call === this.#head) this.#alarm.ring();
     this.#calls.delete(call);
     if (this.#calls.size === 0) this.deadlines.stop();
+    this.wake();
   }
 
   *front(plan: Plan, lastPlace: number): Iterable<Call> {
     let first = true;
     for (const call of this.#calls) {
+      if (call.isAside) continue;
       if (call.place > lastPlace || !canShare(plan, call.plan) || (call.alone && !first)) return;
       yield call;
       if (call.alone) return;
@@ -61,14 +75,20 @@ class KeyQueue implements Owner, Waiting {
   }
 
   get #head(): Call | undefined {
-    return this.#calls.values().next().value;
+    for (const call of this.#calls) if (!call.isAside) return call;
+    return undefined;
   }
 
   async serve(operations: Operations, onIdle: () => void): Promise<void> {
     // Calls made in the same tick start out together.
     await Promise.resolve();
     let window = LONGEST_WINDOW;
-    for (let head = this.#head; head; head = this.#head) {
+    while (this.#calls.size) {
+      const head = this.#head;
+      if (!head) {
+        await pause(Infinity, undefined, this.#idleAlarm);
+        continue;
+      }
       const start = now();
       this.defaultPlan = undefined;
       const round = new Round(operations, this, head.plan);

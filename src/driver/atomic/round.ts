@@ -137,9 +137,11 @@ export class Round {
       if (now() >= closesAt || this.#access.canTake?.(call.plan.own) === false) break;
       this.#answerReady();
       const applied = this.#access.recall?.(call.plan.own) ?? call.apply(this.#value);
-      const wanted = !(applied instanceof Promise)
-        ? applied
-        : await (closesAt === Infinity ? applied : within(closesAt - now(), applied));
+      const wanted =
+        applied instanceof Promise
+          ? await within(Math.min(closesAt - now(), call.holdLeft), applied)
+          : applied;
+      if (!wanted) call.stepAsideIfSlow();
       if (call.ended) continue;
       // Two cases are left to the next round: a transform that has overrun the window, and the removal of a
       // document that this round has yet to create, since one write cannot both insert and remove.
