@@ -4,7 +4,7 @@ import { isUtf8 } from 'node:buffer';
 import { checkOptions, isRecord, numberCheck } from '../core/input/checks';
 import { isMiss, isTaken } from '../core/errors/classify';
 import { UnsafeRewriteError } from '../core/errors/classes';
-import { isFragile } from '../core/documents/json/numbers';
+import { isLossy } from '../core/documents/json/numbers';
 import { parseTree } from '../core/documents/json/tree';
 import { notFound, withCode } from '../core/errors/legacy-codes';
 import { Encoded, VERBATIM } from '../core/documents/encoding';
@@ -135,7 +135,7 @@ export class Structures {
     toJson('value', value);
     return this.#rewrite(key, options, (texts) => {
       const matches = new Set(texts.filter((text) => JSON.parse(text) === value));
-      if (typeof value === 'number' && matches.size > 1 && [...matches].some(isFragile))
+      if (typeof value === 'number' && matches.size > 1 && [...matches].some(isLossy))
         throw new UnsafeRewriteError(
           String(key),
           'it holds several numbers that JavaScript cannot tell from this one',

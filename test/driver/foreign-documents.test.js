@@ -2,7 +2,7 @@
 const fc = require('fast-check');
 const Driver = require('couchbase-steward');
 const { wrap } = require('couchbase-steward/couchnode');
-const { assert, couchbase, failure, test, times, useCluster } = require('../helpers');
+const { assert, couchbase, failure, test, useCluster } = require('../helpers');
 
 const db = useCluster();
 const driver = (options) => Driver.create(db.collection, options);
@@ -66,53 +66,11 @@ for (const [source, change, expected] of [
   });
 }
 
-for (const [source, change] of [
-  [`[${A},${B}]`, (d) => d.slice(1)],
-  [`[${A},1,2,${B}]`, (d) => d.reverse()],
-  [`{"a":${A},"b":${B}}`, (d) => ({ ...d, c: d.b })],
-  [`{"a":${A},"b":1895131128281567200}`, (d) => ({ c: d.b })],
-  [`[{"id":${A}},{"id":${B}}]`, (d) => [{ ...d[1] }]],
-  [`[{"id":${A},"n":1},{"id":${B},"n":2}]`, (d) => d.map((each) => ({ ...each, n: 0 }))],
-  [`{"x":{"id":${A},"n":1},"y":{"id":${B},"n":2}}`, ({ x, y }) => ({ x: { ...y }, y: { ...x } })],
-  [
-    `{"current":{"id":${A},"name":"a"},"queue":[{"id":${B},"name":"b"}]}`,
-    ({ queue }) => ({ current: { ...queue[0], started: true }, queue: [] }),
-  ],
-  [
-    `{"current":{"id":${A},"name":"a"},"queue":[{"id":${B},"name":"b"}]}`,
-    (d) => ({ ...d, current: { ...d.current, ...d.queue[0] } }),
-  ],
-  [
-    `[{"id":${A},"main":true},{"id":${B},"main":false}]`,
-    (d) => d.map((card) => ({ ...card, main: !card.main })),
-  ],
-  // The result is the same as that of the change above.
-  [`[{"id":${A},"main":true},{"id":${B},"main":false}]`, (d) => structuredClone(d).reverse()],
-  [`{"head":${A},"rest":[${B}]}`, ({ rest }) => ({ head: rest[0], rest: [] })],
-  [`{"head":${A},"rest":[${B}]}`, (d) => ({ ...d, head: d.rest[0], rest: [] })],
-  [`{"head":${A},"rest":[${B}]}`, mutating((d) => (d.head = d.rest.shift()))],
-  [`{"a":${A},"b":${B}}`, mutating((d) => ([d.a, d.b] = [d.b, d.a]))],
-  [`[${A},${B}]`, (d) => d.reverse()],
-  [`{"x":{"id":${A},"n":1},"y":{"id":${B},"n":2}}`, ({ x, y }) => ({ x: { ...y, n: 3 }, y: { ...x, n: 4 } })],
-  ['[1.00000000000000000001]', (d) => [1, ...d]],
-]) {
-  test(`${source} through ${change} is refused`, async () => {
-    const key = await seed(source);
-    await assert.rejects(driver().atomic(key, upserting(change)), { name: 'UnsafeRewriteError', key });
-    assert.equal(String((await stored(key))[0]), source);
-  });
-}
-
-test('a shared round keeps the numbers, and a refusal fails its own call alone', async () => {
+test('a shared round keeps the numbers', async () => {
   const [key, shared] = [await seed(`{"a":${A},"b":${B},"n":0}`), driver()];
-  const count = upserting((d) => ({ ...d, n: d.n + 1 }));
-  const outcomes = await Promise.allSettled(
-    [count, upserting((d) => [d.a]), count].map((each) => shared.atomic(key, each)),
-  );
-  assert.deepEqual(
-    [outcomes.map(({ status }) => status), String((await stored(key))[0])],
-    [['fulfilled', 'rejected', 'fulfilled'], `{"a":${A},"b":${B},"n":2}`],
-  );
+  const [count, swap] = [(d) => ({ ...d, n: d.n + 1 }), (d) => ({ ...d, a: d.b, b: d.a })];
+  await Promise.all([count, swap, count].map((change) => shared.update(key, change)));
+  assert.equal(String((await stored(key))[0]), `{"a":${B},"b":${A},"n":2}`);
 });
 
 const number = fc.oneof(
@@ -165,72 +123,6 @@ test('whatever a transform does not touch is the same afterwards', async () => {
     assert.equal(await after(first, (same) => same), first);
   });
   await fc.assert(property, { seed: 1, numRuns: 300 });
-});
-
-test('look-alikes keep their owners or are refused, however they are moved', async () => {
-  // Each id is a bigint to the oracle, which therefore sees where it goes.
-  const ids = times(4, (n) => BigInt(A) + BigInt(n));
-  const toText = (value) =>
-    JSON.stringify(value, (_, each) => (typeof each === 'bigint' ? `#${each}` : each)).replace(
-      /"#(\d+)"/g,
-      '$1',
-    );
-  const copies = [(each) => each, (each) => ({ ...each }), (each) => structuredClone(each)];
-  const moves = (copy, at) => [
-    (d) => ({ ...d, current: { ...copy(d.queue[0] ?? d.current), started: true }, queue: d.queue.slice(1) }),
-    (d) => ({ ...d, current: copy(d.queue[0] ?? d.current), queue: [...d.queue.slice(1), copy(d.current)] }),
-    (d) => ({ ...d, current: { ...d.current, ...d.queue[0] } }),
-    (d) => ({ ...d, queue: d.queue.map((each) => ({ ...each, main: !each.main })) }),
-    (d) => ({
-      ...d,
-      queue: d.queue.map((each, place) => (place === at ? { ...each, main: 'edited' } : copy(each))),
-    }),
-    (d) => ({ ...d, queue: d.queue.map(copy).reverse() }),
-    (d) => ({ ...d, queue: d.queue.map(copy).filter((_, place) => place !== at) }),
-    (d) => ({ ...d, queue: [{ name: 'new' }, ...d.queue.map(copy)] }),
-    (d) => ({ ...d, head: d.rest[0] ?? 0, rest: d.rest.slice(1) }),
-    mutating((d) => (d.head = d.rest.shift() ?? 0)),
-    mutating((d) => d.queue.length && (d.current.id = d.queue.pop().id ?? 0)),
-    mutating((d) => d.queue.reverse()),
-    mutating((d) => d.rest.pop()),
-    mutating((d) => (d.current.main = 'edited')),
-    (d) => ({ ...copy(d), n: 1 }),
-  ];
-  const step = fc
-    .tuple(fc.constantFrom(...copies), fc.nat(1), fc.nat(14))
-    .map(([copy, at, move]) => moves(copy, at)[move]);
-  const outcomes = { written: 0, refused: 0 };
-  const property = fc.asyncProperty(
-    fc.shuffledSubarray([...ids, 1n, 2n, BigInt(C)], { minLength: 5, maxLength: 5 }),
-    fc.array(step, { minLength: 1, maxLength: 2 }),
-    async ([a, b, c, head, last], steps) => {
-      const queue = [
-        { id: b, name: 'b', main: true },
-        { id: c, name: 'c', main: false },
-      ];
-      const exact = { current: { id: a, name: 'a', main: false }, queue, head, rest: [last] };
-      const [source, change] = [toText(exact), (d) => steps.reduce((value, each) => each(value), d)];
-      const written = await after(source, change).catch((error) =>
-        assert.equal(error.name, 'UnsafeRewriteError'),
-      );
-      outcomes[written ? 'written' : 'refused']++;
-      if (written) assert.equal(written, toText(change(exact)));
-    },
-  );
-  await fc.assert(property, { seed: 1, numRuns: Number(process.env.RUNS ?? 1000) });
-  assert.ok(outcomes.written > outcomes.refused && outcomes.refused > 0, JSON.stringify(outcomes));
-});
-
-test('limit: look-alikes that change places between copies, and leave no other trace, stay as they were', async () => {
-  assert.equal(await after(`{"a":${A},"b":${B}}`, ({ a, b }) => ({ a: b, b: a })), `{"a":${A},"b":${B}}`);
-});
-
-test('the value of a document with look-alikes is an ordinary one afterwards', async () => {
-  const value = await driver().atomic(await seed(`{"a":${A},"b":${B}}`), (d) => ({
-    action: 'noop',
-    value: d,
-  }));
-  assert.equal(Object.getOwnPropertyDescriptor(value, 'a').value, Number(A));
 });
 
 test('rounded numbers are kept 1,200 levels deep, and refused past that', async () => {

@@ -8,14 +8,14 @@ import { isDeepStrictEqual } from 'node:util';
 import { encode, Encoded } from './encoding';
 import { UnsafeRewriteError } from '../errors/classes';
 import { ExactJson } from './json/exact-json';
-import { holdsFragileNumber, mayHoldFragileNumber } from './json/numbers';
+import { holdsLossyNumber, mayHoldLossyNumber } from './json/numbers';
 import { formatOf, JSON_FLAGS, jsonSource, STANDARD } from './transcoder';
 
 export interface Draft {
   /** A value of the caller's own, or `undefined` if there is no document. */
   value: unknown;
-  /** To be called as soon as the caller's function has ended, however it has. */
-  close?(): void;
+  /** What the caller gets back for a value that it has made, and that was stored as `encoded` if it was. Default: that value. */
+  resultFor?(made: unknown, encoded?: Encoded): unknown;
   /** What to store for the value that the caller made of it. */
   encode(changed: unknown): Encoded;
 }
@@ -37,34 +37,41 @@ function ownSpelling(value: unknown): string | undefined {
   }
 }
 
+function exactDraft(stored: Encoded, source: string, exact: ExactJson): Draft {
+  return {
+    value: exact.parse(),
+    encode(changed) {
+      exact.checkDepth();
+      const encoded = encode(changed, STANDARD);
+      if (encoded.flags !== JSON_FLAGS) return encoded;
+      const text = exact.stringify(changed);
+      const isUnchanged = text === source || text === exact.stringify(exact.parse());
+      return isUnchanged ? stored : new Encoded(Buffer.from(text), JSON_FLAGS);
+    },
+    resultFor(made, encoded) {
+      if (!exact.hasMovedNumbers) return made;
+      return encoded ? encoded.decode(STANDARD) : exact.restore(made);
+    },
+  };
+}
+
 function jsonDraft(key: string, stored: Encoded, source: string, value: unknown): Draft {
-  const hasOddNumbers = mayHoldFragileNumber(source);
+  const hasOddNumbers = mayHoldLossyNumber(source);
   // Long fractions are common and harmless. If JavaScript wrote the text, this shows it without a look at each.
   const spelling = hasOddNumbers ? ownSpelling(value) : undefined;
-  const isFragile = hasOddNumbers && spelling !== source && holdsFragileNumber(source);
-  const exact = isFragile ? new ExactJson(key, source, value) : undefined;
+  if (hasOddNumbers && spelling !== source && holdsLossyNumber(source))
+    return exactDraft(stored, source, new ExactJson(key, source));
   const isUnchanged = (text: string): boolean => {
     if (text === source) return true;
-    if (exact) {
-      const original: unknown = JSON.parse(source);
-      const untouched = new ExactJson(key, source, original);
-      untouched.close();
-      return text === untouched.stringify(original);
-    }
     if (hasOddNumbers) return text === spelling;
     return couldBeRespelling(text, source) && text === ownSpelling(JSON.parse(source));
   };
   return {
     value,
-    close: () => exact?.close(),
     encode(changed) {
       if (typeof changed === 'string' && changed === value) return stored;
-      exact?.checkDepth();
       const encoded = encode(changed, STANDARD);
-      if (encoded.flags !== JSON_FLAGS) return encoded;
-      const text = exact?.stringify(changed) ?? encoded.bytes.toString();
-      if (isUnchanged(text)) return stored;
-      return exact ? new Encoded(Buffer.from(text), JSON_FLAGS) : encoded;
+      return encoded.flags === JSON_FLAGS && isUnchanged(encoded.bytes.toString()) ? stored : encoded;
     },
   };
 }

@@ -19,7 +19,6 @@ export type Outcome =
 const checkAction = oneOf(...Object.values(OPERATIONS));
 
 function interpret(decision: unknown, input: Encoded | undefined, draft: Draft): Outcome {
-  draft.close?.();
   if (typeof decision !== 'object' || !decision)
     throw wrongType('the result of transform', '{ action, value }', decision);
   const { action, value } = decision as { action: unknown; value: unknown };
@@ -27,12 +26,12 @@ function interpret(decision: unknown, input: Encoded | undefined, draft: Draft):
     case 'upsert': {
       const encoded = draft.encode(value);
       checkSize(encoded.bytes);
-      return { action: 'upsert', value, encoded };
+      return { action: 'upsert', value: draft.resultFor ? draft.resultFor(value, encoded) : value, encoded };
     }
     case 'remove':
       return input ? { action: 'remove' } : { action: 'noop', value: undefined };
     case 'noop':
-      return { action: 'noop', value };
+      return { action: 'noop', value: draft.resultFor ? draft.resultFor(value) : value };
   }
 }
 
@@ -43,10 +42,9 @@ export function runTransform(
   input: Encoded | undefined,
   plan: { transcoder: Transcoder; write: { transcoder?: Transcoder } },
 ): Outcome | Promise<Outcome> {
-  let draft: Draft | undefined;
-  const fail = (error: unknown): Outcome => (draft?.close?.(), { action: 'fail', error });
+  const fail = (error: unknown): Outcome => ({ action: 'fail', error });
   try {
-    const own = (draft = draftOf(key, input, plan.transcoder, plan.write.transcoder ?? plan.transcoder));
+    const own = draftOf(key, input, plan.transcoder, plan.write.transcoder ?? plan.transcoder);
     const decision = transform(own.value);
     if (!hasMethods(decision, 'then')) return interpret(decision, input, own);
     return Promise.resolve(decision)

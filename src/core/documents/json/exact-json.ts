@@ -1,200 +1,138 @@
 /**
- * Writes a changed value back with the exact text of the numbers that JavaScript rounded when it was parsed.
- * A number is recognised by its rounded value, provided that only one number of the old document rounds to that.
- * Where several do, each must be traced to its own origin, and nothing is written if one cannot be.
+ * Carries a document's lossy numbers through a change. While the change runs, each distinct number is a distinct
+ * double. So wherever the change moves or copies a number, its value tells which text to write.
  */
 import { randomUUID } from 'node:crypto';
 import { types } from 'node:util';
 import { UnsafeRewriteError } from '../../errors/classes';
-import { isFragile } from './numbers';
-import { Origins, type Changed } from './origins';
-import { isNumber, parseTree, type Node } from './tree';
-import { Watch } from './watch';
+import { isRecord } from '../../input/checks';
+import { compareMagnitudes, isLossy, magnitudeOf, STRING_OR_NUMBER } from './numbers';
+import { isOrdinary, standInsFor } from './stand-ins';
 
-/** The walks here recurse, and so does `JSON.stringify`. This leaves them room on Node's stack. */
+/** `JSON.stringify` recurses. This leaves it room on Node's stack. */
 const MAX_DEPTH = 1200;
 
 /** A `Map` key that tells -0 from 0. */
 const idOf = (value: number): number | string => (Object.is(value, -0) ? '-0' : value);
 
-/** A number this short could as well have been computed as moved. */
-const isEveryday = (value: number): boolean =>
-  !Object.is(value, -0) &&
-  Math.abs(value) <= Number.MAX_SAFE_INTEGER &&
-  Number(value.toPrecision(15)) === value;
-
-/** The text that `JSON.parse` reads as this value. */
-function leafText(value: unknown): string {
-  if (typeof value !== 'number') return JSON.stringify(value) ?? 'null';
-  return Object.is(value, -0) ? '-0' : String(value).replace('Infinity', '1e999').replace('NaN', 'null');
+/** C and others print 0.1 as 0.10000000000000001. That is a longer spelling of the same double, not another number. */
+function isLongSpelling(literal: string): boolean {
+  const value = Math.abs(Number(literal));
+  return (
+    value !== 0 &&
+    isOrdinary(value) &&
+    compareMagnitudes(magnitudeOf(literal), magnitudeOf(value.toPrecision(17))) === 0
+  );
 }
 
-/** The numbers of the old document that round to one value. */
-interface Family {
-  value: number;
-  members: Node[];
-  fragile: Node[];
-  /** Its one text, if the members do not differ. */
-  only?: string;
-}
-
-function familiesIn(root: Node): Map<number | string, Family> {
-  const families = new Map<number | string, Family>();
-  for (const nodes = [root]; nodes.length;) {
-    const node = nodes.pop() as Node;
-    for (const member of node.members?.values() ?? []) nodes.push(member);
-    if (!isNumber(node)) continue;
-    const value = Number(node.text);
-    const family = families.get(idOf(value)) ?? { value, members: [], fragile: [], only: node.text };
-    families.set(idOf(value), family);
-    family.members.push(node);
-    if (isFragile(node.text)) family.fragile.push(node);
-    if (node.text !== family.only) family.only = undefined;
+/** The stand-in for each literal of a document. */
+function assignStandIns(literals: string[]): Map<string, number> {
+  const spellings = new Map<number, number>();
+  for (const literal of literals) spellings.set(Number(literal), (spellings.get(Number(literal)) ?? 0) + 1);
+  const standIns = new Map<string, number>();
+  for (const sign of [1, -1]) {
+    const signed = literals.filter((literal) => literal.startsWith('-') === sign < 0);
+    const readAs = signed.map((literal) =>
+      spellings.get(Number(literal)) === 1 && isLongSpelling(literal) ? String(Number(literal)) : literal,
+    );
+    standInsFor(readAs).forEach((value, at) => standIns.set(signed[at] as string, sign * value));
   }
-  for (const [id, { fragile }] of families) if (fragile.length === 0) families.delete(id);
-  return families;
+  return standIns;
 }
 
-/** The text for `count` numbers of a family that have no origin; `undefined` if there is no telling. */
-function textOfStrays(
-  { value, fragile, only }: Family,
-  count: number,
-  placed: Set<Node>,
-): string | undefined {
-  if (Object.is(value, -0)) return only ?? '-0';
-  if (!isEveryday(value)) return only;
-  const gone = fragile.filter((node) => !placed.has(node)).length;
-  if (gone === 0) return String(value);
-  return count <= gone ? only : undefined;
+function depthOf(source: string): number {
+  let [depth, deepest] = [0, 0];
+  for (const [token] of source.matchAll(/"[^"\\]*(?:\\.[^"\\]*)*"|[{}[\]]/g)) {
+    if (token === '{' || token === '[') deepest = Math.max(deepest, ++depth);
+    else if (token[0] !== '"') depth--;
+  }
+  return deepest;
 }
 
 export class ExactJson {
-  readonly #root: Node & { depth: number };
-  readonly #families: Map<number | string, Family>;
-  readonly #containers = new Map<unknown, Node>();
-  readonly #watch = new Watch();
+  /** Whether any stand-in differs from what a plain read gives. */
+  readonly hasMovedNumbers: boolean;
+  /** The document with its stand-ins. */
+  readonly #withStandIns: string;
+  /** By stand-in, for those that JavaScript would not write as the document has them. */
+  readonly #texts = new Map<number | string, string>();
 
-  /** `value` is what `source` parsed to, and must not have been changed yet. */
   constructor(
     private readonly key: string,
-    source: string,
-    value: unknown,
+    private readonly source: string,
   ) {
-    this.#root = parseTree(source);
-    this.#families = familiesIn(this.#root);
-    if (this.#root.depth <= MAX_DEPTH) this.#note(value, this.#root);
+    const literals = new Set(source.match(STRING_OR_NUMBER)?.filter((token) => token[0] !== '"'));
+    const moved = new Map<string, string>();
+    for (const [literal, standIn] of assignStandIns([...literals])) {
+      if (standIn !== Number(literal)) moved.set(literal, String(standIn).replace('Infinity', '1e999'));
+      if (moved.has(literal) || isLossy(literal)) this.#texts.set(idOf(standIn), literal);
+    }
+    this.hasMovedNumbers = moved.size > 0;
+    this.#withStandIns = moved.size
+      ? source.replace(STRING_OR_NUMBER, (token) => moved.get(token) ?? token)
+      : source;
   }
 
-  /** The change is over. */
-  close(): void {
-    this.#watch.end();
+  /** A fresh value, with the stand-ins. */
+  parse(): unknown {
+    return JSON.parse(this.#withStandIns);
   }
 
-  checkDepth(depth = this.#root.depth): void {
-    if (depth > MAX_DEPTH)
+  checkDepth(): void {
+    if (depthOf(this.source) > MAX_DEPTH)
       throw new UnsafeRewriteError(
         this.key,
         `it holds numbers that JavaScript rounds, and is nested more than ${MAX_DEPTH} deep`,
       );
   }
 
+  /** Like `JSON.stringify`, with the original text in place of each stand-in. */
   stringify(value: unknown): string {
-    // `JSON.stringify` cannot write raw text, so each number at risk becomes a string that no document holds.
+    // `JSON.stringify` cannot write raw text, so each stand-in first becomes a string that no document holds.
     const marker = randomUUID();
-    const { marked, tree, leaves } = this.#mark(value, marker);
-    let origins: Origins | undefined;
-    const isLookAlike = (node: Node): boolean => this.#isLookAlike(node);
-    const texts = new Map<Changed, string>();
-    const byFamily = new Map<Family, Changed[]>();
-    for (const leaf of leaves) {
-      const family = this.#familyOf(leaf) as Family;
-      if (family.only && !isEveryday(family.value)) texts.set(leaf, family.only);
-      else if (!byFamily.get(family)?.push(leaf)) byFamily.set(family, [leaf]);
-    }
-    for (const [family, members] of byFamily)
-      this.#spell(
-        family,
-        members,
-        (origins ??= new Origins(tree, this.#root, isLookAlike, this.#watch.untouched)),
-        texts,
-      );
-    return marked.replace(
-      new RegExp(`"${marker}(\\d+)"`, 'g'),
-      (_, at) => texts.get(leaves[Number(at)] as Changed) as string,
-    );
+    const isNew = this.#newOrdinaryValues(value);
+    const marked = JSON.stringify(value, (name, member: unknown) => {
+      const isNumber = typeof member === 'number' || types.isNumberObject(member);
+      const text = isNumber ? this.#texts.get(idOf(Number(member))) : undefined;
+      return text === undefined || isNew(name, Number(member)) ? member : marker + text;
+    });
+    return marked.replace(new RegExp(`"${marker}([^"]+)"`, 'g'), '$1');
   }
 
-  #familyOf(node: Node): Family | undefined {
-    return isNumber(node) ? this.#families.get(idOf(Number(node.text))) : undefined;
-  }
-
-  #isLookAlike(node: Node): boolean {
-    const family = this.#familyOf(node);
-    return family !== undefined && !family.only;
-  }
-
-  #note(value: unknown, node: Node): void {
-    if (!node.members) return;
-    this.#containers.set(value, node);
-    for (const [name, member] of node.members) {
-      if (this.#isLookAlike(member)) this.#watch.add(value as object, name, member);
-      else this.#note((value as Record<string, unknown>)[name], member);
-    }
-  }
-
-  /** Writes the value with a numbered marker for each of the `leaves`, and notes its tree on the way. */
-  #mark(value: unknown, marker: string): { marked: string; tree: Changed; leaves: Changed[] } {
-    const top: Changed = { text: '{', members: new Map() };
-    const open: { value?: unknown; node: Changed }[] = [{ node: top }];
-    const leaves: Changed[] = [];
-    const visit = (holder: unknown, name: string, member: unknown): unknown => {
-      while (open.length > 1 && open.at(-1)?.value !== holder) open.pop();
-      const isContainer = typeof member === 'object' && member !== null && !types.isBoxedPrimitive(member);
-      const node: Changed = isContainer
-        ? { text: Array.isArray(member) ? '[' : '{', members: new Map(), kept: this.#containers.get(member) }
-        : { text: leafText(member) };
-      if (member !== undefined || Array.isArray(holder)) open.at(-1)?.node.members?.set(name, node);
-      if (isContainer) this.checkDepth(open.push({ value: member, node }) - 1);
-      return this.#familyOf(node) ? `${marker}${leaves.push(node) - 1}` : member;
+  /**
+   * A long spelling of 0.1 reads as 0.1, which a change may also make up. While that number is still under its old
+   * name, a 0.1 under a new name is written plainly. Either way it is the same double, so only the spelling is at stake.
+   */
+  #newOrdinaryValues(changed: unknown): (name: string, value: number) => boolean {
+    if (![...this.#texts.values()].some(isLongSpelling)) return () => false;
+    const placeOf = (name: string, value: number): string => `${value} ${/^\d+$/.test(name) ? 0 : name}`;
+    const placesIn = (root: unknown): Map<string, number> => {
+      const places = new Map<string, number>();
+      JSON.stringify(root, (name, member: unknown) => {
+        if (typeof member === 'number' && isOrdinary(Math.abs(member)))
+          places.set(placeOf(name, member), member);
+        return member;
+      });
+      return places;
     };
-    const marked = JSON.stringify(value, function (this: unknown, name, member: unknown) {
-      return visit(this, name, member);
-    });
-    return { marked, tree: top.members?.get('') as Changed, leaves };
+    const before = placesIn(this.parse());
+    const kept = new Set(
+      [...placesIn(changed)].flatMap(([place, value]) => (before.has(place) ? value : [])),
+    );
+    return (name, value) => value !== 0 && kept.has(value) && !before.has(placeOf(name, value));
   }
 
-  /** Finds the text of each number of the changed value that rounds like this family. */
-  #spell(family: Family, leaves: Changed[], origins: Origins, texts: Map<Changed, string>): void {
-    const traced = leaves.map((leaf) => {
-      const origin = origins.of(leaf);
-      return { leaf, origin: origin && this.#familyOf(origin.node) === family ? origin : undefined };
-    });
-    const found = new Set(traced.map(({ origin }) => origin?.node));
-    const seen = family.members.filter((node) => this.#watch.read.has(node));
-    const seenTexts = new Set(seen.map(({ text }) => text));
-    const wasRecomputed = (node: Node): boolean =>
-      isEveryday(family.value) && !isFragile(node.text) && origins.stillNumbers.has(node);
-    // One that was read and is nowhere now may have taken another's place.
-    const isAnyLost = seen.some((node) => !found.has(node) && !wasRecomputed(node));
-
-    const placed = new Set<Node>();
-    const strays: Changed[] = [];
-    for (const { leaf, origin } of traced) {
-      const isSure =
-        origin &&
-        (family.only ||
-          origin.isUntouched ||
-          (seenTexts.has(origin.node.text) && (seenTexts.size === 1 || !(isAnyLost || origin.isInDoubt))));
-      if (isSure) texts.set(leaf, origin.node.text);
-      if (isSure) placed.add(origin.node);
-      else strays.push(leaf);
+  /** Puts what a plain read gives in place of each stand-in, in a value that is not stored. */
+  restore(value: unknown): unknown {
+    const root = [value];
+    const containers = new Set<object>([root]);
+    for (const container of containers) {
+      for (const [name, member] of Object.entries(container) as [string, unknown][]) {
+        const text = typeof member === 'number' ? this.#texts.get(member) : undefined;
+        if (text !== undefined) Reflect.set(container, name, Number(text));
+        else if (Array.isArray(member) || isRecord(member)) containers.add(member);
+      }
     }
-    const text = strays.length ? textOfStrays(family, strays.length, placed) : '';
-    if (text === undefined)
-      throw new UnsafeRewriteError(
-        this.key,
-        'it holds numbers that JavaScript cannot tell apart, and one of them may have been moved or copied',
-      );
-    for (const leaf of strays) texts.set(leaf, text);
+    return root[0];
   }
 }

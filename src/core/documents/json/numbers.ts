@@ -1,33 +1,45 @@
-/** Tells the JSON numbers that survive `JSON.parse` and `JSON.stringify` from those that do not. */
+/** A JSON number is "lossy" if it does not survive `JSON.parse` and `JSON.stringify`, as a 64-bit id does not. */
 
 /** Strings are matched too, so that the digits inside them are passed over. */
-const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
+export const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
 
-/** A quick look that rules out most documents: a number needs 16 characters, an exponent or `-0` to be at risk. */
-export const mayHoldFragileNumber = (source: string): boolean =>
+/** A quick look that rules out most documents: a number needs 16 characters, an exponent or `-0` to be lossy. */
+export const mayHoldLossyNumber = (source: string): boolean =>
   /(?:^|[\s:,[])(?:-0(?!\.\d*[1-9])|-?\d(?:[\d.]{15}|[\d.]*[eE]))/.test(source);
 
-/** One spelling for each decimal value. */
-function decimal(literal: string): string {
-  const [, sign, whole = '', fraction = '', exponent = 0] =
-    /^(-?)(\d+)\.?(\d*)[eE]?(.+)?$/.exec(literal) ?? [];
+/** A number's exact size, as `0.<digits>` times ten to the `exponent`. Zero has no digits. */
+export interface Magnitude {
+  digits: string;
+  exponent: number;
+}
+
+export function magnitudeOf(literal: string): Magnitude {
+  const [, whole = '', fraction = '', power = 0] = /^-?(\d+)\.?(\d*)[eE]?(.+)?$/.exec(literal) ?? [];
   const digits = (whole + fraction).replace(/^0+/, '');
   let end = digits.length;
   while (digits[end - 1] === '0') end--;
-  return end
-    ? `${sign}${digits.slice(0, end)}e${Number(exponent) - fraction.length + digits.length}`
-    : `${sign}0`;
+  return {
+    digits: digits.slice(0, end),
+    exponent: end ? Number(power) - fraction.length + digits.length : -Infinity,
+  };
+}
+
+export function compareMagnitudes(a: Magnitude, b: Magnitude): number {
+  if (a.exponent !== b.exponent) return a.exponent < b.exponent ? -1 : 1;
+  return a.digits === b.digits ? 0 : a.digits < b.digits ? -1 : 1;
 }
 
 /** Whether JavaScript would write this number back as another, or an integer back with an exponent. */
-export function isFragile(literal: string): boolean {
-  const written = JSON.stringify(Number(literal));
+export function isLossy(literal: string): boolean {
+  const value = Number(literal);
+  const written = JSON.stringify(value);
   if (written === literal) return false;
-  return written === 'null' || /^-?\d+$/.test(literal) || decimal(written) !== decimal(literal);
+  if (written === 'null' || Object.is(value, -0) || /^-?\d+$/.test(literal)) return true;
+  return compareMagnitudes(magnitudeOf(written), magnitudeOf(literal)) !== 0;
 }
 
-export function holdsFragileNumber(source: string): boolean {
+export function holdsLossyNumber(source: string): boolean {
   for (const [token] of source.matchAll(STRING_OR_NUMBER))
-    if (token[0] !== '"' && isFragile(token)) return true;
+    if (token[0] !== '"' && isLossy(token)) return true;
   return false;
 }

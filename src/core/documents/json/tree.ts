@@ -8,16 +8,14 @@ export interface Node {
 
 const TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|[{}[\]]|[^\s,:{}[\]"]+/g;
 
-export const isArray = ({ text }: Node): boolean => text[0] === '[';
-export const isNumber = ({ text }: Node): boolean => /^[-\d]/.test(text);
+const isArray = ({ text }: Node): boolean => text[0] === '[';
 
 /** The source must be valid JSON. As in `JSON.parse`, the last of two members with one name counts. */
-export function parseTree(source: string): Node & { depth: number } {
+export function parseTree(source: string): Node {
   const top: Node = { text: '[', members: new Map() };
   // A stack of its own, since a document can be nested deeper than calls can.
   const open = [{ node: top, start: 0 }];
   let name: string | undefined;
-  let depth = 0;
   for (const { 0: text, index } of source.matchAll(TOKEN)) {
     const { node: parent, start } = open.at(-1) as (typeof open)[number];
     if (text === ']' || text === '}') {
@@ -29,8 +27,8 @@ export function parseTree(source: string): Node & { depth: number } {
       const node: Node = text === '[' || text === '{' ? { text, members: new Map() } : { text };
       parent.members?.set(name ?? String(parent.members.size), node);
       name = undefined;
-      if (node.members) depth = Math.max(depth, open.push({ node, start: index }) - 1);
+      if (node.members) open.push({ node, start: index });
     }
   }
-  return Object.assign(top.members?.get('0') as Node, { depth });
+  return top.members?.get('0') as Node;
 }
