@@ -39,10 +39,15 @@ export async function adopt(claims: Claims, keys: unknown, options: Options): Pr
   const { storage, schema } = claims;
   const { operations } = storage;
   const { concurrency, signal, onResult } = checkManyOptions(options, storage.settings.concurrency);
+  let maxTtlCheck: Promise<void> | undefined;
   const adoptOne = async (key: string): Promise<Duplicate[] | undefined> => {
     const version = await storage.readFinished(key);
     if (!version) return undefined;
     const values = schema.valuesOf(key, version.value, storage.transcoder);
+    // Any other failure of the check would hide the keys' own outcomes. Each new claim is still checked by itself.
+    await (maxTtlCheck ??= claims.checkNoMaxTtl().catch((error: unknown) => {
+      if (error instanceof MaxTtlError) throw error;
+    }));
     return [...(await claims.take(key, values, undefined, 1)).values()];
   };
 

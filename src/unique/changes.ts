@@ -86,15 +86,7 @@ class IndexedAccess implements Access<Change> {
     options: CheckedWrite,
     keepTrying: () => boolean,
   ): Promise<WriteResult> {
-    // Only where there is one to keep, since servers before 7 refuse the option.
-    const preserveExpiry = options.preserveExpiry && this.#version?.expires;
-    const result = await commit(
-      this.claims.storage.operations,
-      this.key,
-      value,
-      { ...options, preserveExpiry },
-      keepTrying,
-    );
+    const result = await commit(this.claims.storage.operations, this.key, value, options, keepTrying);
     const known = [...new Map([...this.#dropped, ...this.#taken]).values()];
     const stale = known.flatMap((claim) => (claim && !this.#after.has(claim.key) ? claim : []));
     if (stale.length) await this.claims.free(stale);

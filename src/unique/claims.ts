@@ -75,6 +75,11 @@ export class Claims {
     return this.#duplicates(key, values, ownerOf, concurrency);
   }
 
+  /** Fails if the collection has a maxTTL. */
+  checkNoMaxTtl(): Promise<void> {
+    return this.maxTtl.check(this.storage, `${this.schema.prefix}#maxTTL`);
+  }
+
   /** Takes them all, or fails with a collision. */
   async require(key: string, values: Values, held?: Map<string, StoredClaim>): Promise<void> {
     const duplicates = await this.take(key, values, held);
@@ -129,7 +134,7 @@ export class Claims {
       } catch (error) {
         if (!isTaken(error)) throw error;
       }
-      const claim = await this.storage.readClaim(claimKey);
+      const claim = await this.storage.readClaim(claimKey, true);
       if (!claim) throw new BlockedError('the claim on a value kept changing hands');
       if (claim.owner !== key) {
         const standing = await this.#standing(claim.owner, value);
@@ -141,7 +146,7 @@ export class Claims {
         if (isLive(standing)) return claim.owner;
         await this.#fence(claim.owner, standing);
       }
-      return this.maxTtl.writeClaim(this.storage, claimKey, key, claim.cas);
+      return this.maxTtl.writeClaim(this.storage, claimKey, key, claim);
     });
   }
 

@@ -32,6 +32,8 @@ export interface StoredClaim {
   key: string;
   owner: string;
   cas: string;
+  /** Whether a maxTTL has given it an expiry. Known only if that was asked for. */
+  expires?: boolean;
 }
 
 /** What all the calls of one index share. */
@@ -103,11 +105,12 @@ export class Storage {
   }
 
   /** Writes this version again as it is, so that every write which is guarded by it fails. */
-  async fence(key: string, { value, cas, expires, isInTransaction }: Version): Promise<WriteResult> {
+  async fence(key: string, { value, cas, isInTransaction }: Version): Promise<WriteResult> {
     if (isInTransaction) throw heldByTransaction();
     if (isLockedCas(cas)) throw heldByLock();
     const patience = countdown(this.operations.config.atomicTimeout);
-    const options = { ...this.write, cas: digitsOf(cas), preserveExpiry: expires };
+    // For a permanent document too, which a maxTTL would otherwise give an expiry.
+    const options = { ...this.write, cas: digitsOf(cas), preserveExpiry: true };
     return commit(this.operations, key, value, options, () => patience() > 0);
   }
 
@@ -115,22 +118,23 @@ export class Storage {
     return this.operations.requireMissing(key, this.write);
   }
 
-  async readClaim(key: string): Promise<StoredClaim | undefined> {
-    const options = { ...forReading(this.write), transcoder: STANDARD };
+  async readClaim(key: string, withExpiry = false): Promise<StoredClaim | undefined> {
+    const options = { ...forReading(this.write), transcoder: STANDARD, withExpiry };
     const found = await this.operations.get<{ owner?: unknown } | null>(key, options).catch(missIsFine);
     if (!found) return undefined;
     const owner = found.value?.owner;
     if (typeof owner !== 'string' || !owner)
       throw new StewardError(`${JSON.stringify(key)} is the key of a claim, but holds some other document`);
-    return { key, owner, cas: digitsOf(found.cas) };
+    return { key, owner, cas: digitsOf(found.cas), expires: Boolean(found.expiryTime) };
   }
 
-  /** Inserts the claim, or with `cas` replaces it. */
-  async writeClaim(key: string, owner: string, cas?: string): Promise<StoredClaim> {
+  /** Inserts the claim, or replaces `existing`. That stays permanent if it is, and otherwise loses its expiry if it can. */
+  async writeClaim(key: string, owner: string, existing?: StoredClaim): Promise<StoredClaim> {
     const body = encode({ owner }, STANDARD);
-    const written = await this.operations.store(cas ? 'replace' : 'insert', key, body, {
+    const written = await this.operations.store(existing ? 'replace' : 'insert', key, body, {
       ...this.write,
-      cas,
+      cas: existing?.cas,
+      preserveExpiry: existing && !existing.expires,
     });
     return { key, owner, cas: digitsOf(written.cas) };
   }

@@ -137,9 +137,13 @@ export class HeldKey {
     return this.#retrying(expiry ? 'extend' : 'confirm', async () => {
       if (byTouch && this.state === 'written') await this.#check();
       if (byTouch && this.state === 'checked' && this.hasMargin) return this.#touch(expiry);
-      const { operations } = this.context;
+      const { operations, isShared } = this.context;
+      // A ticket's key that is permanent already must stay so, whatever the maxTTL.
+      const preserveExpiry = isShared && expiry === 0 && this.holding.timeLeft() === Infinity;
       const written = await this.#guarded((cas) =>
-        this.#tracked(operations.store('replace', this.id, this.#value, { ...this.#write, expiry, cas })),
+        this.#tracked(
+          operations.store('replace', this.id, this.#value, { ...this.#write, preserveExpiry, expiry, cas }),
+        ),
       );
       this.etag = digitsOf(written.cas);
       this.state = 'written';

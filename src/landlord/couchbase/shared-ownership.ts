@@ -47,7 +47,10 @@ export class SharedOwnership implements Ownership {
       isConfirm && first.wasConfirmed === true && (this.finishesForOthers || first.isUnsure === true);
     if (joins)
       first = asConfirmed(
-        await this.#touchFirst({ ...firstHolding, etag: first.etag, isUnsure: true }, options),
+        await this.#touchFirst(
+          { ...firstHolding, etag: first.etag, isUnsure: true, timeLeft: () => Infinity },
+          options,
+        ),
       );
     this.#mayHaveCommitted ||= isConfirm && (first.success || first.isUnsure === true);
 
