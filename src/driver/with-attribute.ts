@@ -14,7 +14,6 @@ const BODY = LookupInSpec.get('');
 /** Before Server 7.6 a lookup may name only one real attribute, so `txn` is found in this list of their names. */
 const ATTRIBUTE_NAMES = LookupInSpec.get('$XTOC', { xattr: true });
 
-/** The vbucket's clock, from which it makes each CAS. */
 const CLOCK = LookupInSpec.get('$vbucket.HLC', { xattr: true });
 
 /** The path of a document's expiry, in Unix seconds. */
@@ -25,8 +24,8 @@ export interface Wanted {
   attribute?: string;
   /** Whether to find out if a transaction holds the document. */
   transaction?: boolean;
-  /** Whether to ask for the server's time. */
-  time?: boolean;
+  /** Whether to ask for the server's clock. */
+  clock?: boolean;
 }
 
 export interface WithAttribute {
@@ -36,14 +35,27 @@ export interface WithAttribute {
   attribute: unknown;
   /** Whether a transaction has staged a change that it may still commit. Always `false` if that was not asked for. */
   isInTransaction: boolean;
-  /** Unix seconds on the server. `undefined` if that was not asked for, or if the server cannot tell. */
-  serverTime: number | undefined;
+  /** `undefined` if that was not asked for. */
+  clock: ServerClock | undefined;
 }
 
-/** One write from a fast clock, as XDCR or a restore can bring, puts a vbucket's clock ahead and in "logical" mode. */
-function timeOf(clock: unknown): number | undefined {
-  const { mode, now } = (clock ?? {}) as { mode?: unknown; now?: unknown };
-  return mode === 'real' ? Number(now) : undefined;
+/** The clock from which a vbucket makes each CAS. */
+export interface ServerClock {
+  /** Unix seconds. */
+  now: number;
+  /** `false` after one write from a fast clock, as XDCR or a restore can bring, until the real time has caught up. */
+  isRealTime: boolean;
+}
+
+function clockOf(attribute: unknown): ServerClock {
+  const { mode, now } = attribute as { mode?: unknown; now?: unknown };
+  return { now: Number(now), isRealTime: mode === 'real' };
+}
+
+/** The server's time in Unix milliseconds. This machine's clock gives the fraction, and all of it if the server cannot tell. */
+export function realTime(clock: ServerClock | undefined): number {
+  if (!clock?.isRealTime) return Date.now();
+  return Math.min(Math.max(Date.now(), clock.now * 1000), clock.now * 1000 + 999);
 }
 
 function parseAttribute(entry: LookupInResult['content'][number] | undefined): unknown {
@@ -64,7 +76,7 @@ export function getWithAttribute(
     ? specs.push(LookupInSpec.get(wanted.attribute, { xattr: true })) - 1
     : -1;
   const namesAt = wanted.transaction ? specs.push(ATTRIBUTE_NAMES) - 1 : -1;
-  const clockAt = wanted.time ? specs.push(CLOCK) - 1 : -1;
+  const clockAt = wanted.clock ? specs.push(CLOCK) - 1 : -1;
   specs.push(BODY);
 
   const attempt = async (): Promise<WithAttribute> => {
@@ -75,7 +87,7 @@ export function getWithAttribute(
     const names = parseAttribute(content[namesAt]);
     const isStaged = Array.isArray(names) && names.includes(TRANSACTION_ATTRIBUTE);
     const isInTransaction = isStaged && !(await isAbandoned(operations, key, cas, options));
-    const serverTime = content[clockAt]?.error ? undefined : timeOf(parseAttribute(content[clockAt]));
+    const clock = content[clockAt]?.value ? clockOf(parseAttribute(content[clockAt])) : undefined;
     const flags: unknown = content[0]?.value;
     const body: unknown = content.at(-1)?.value;
     if (Buffer.isBuffer(flags) && Buffer.isBuffer(body))
@@ -84,12 +96,12 @@ export function getWithAttribute(
         cas,
         attribute,
         isInTransaction,
-        serverTime,
+        clock,
       };
     // An empty body, or a server or SDK that gives no flags or bytes this way.
     const plain = await operations.get<Encoded>(key, { ...options, transcoder: VERBATIM });
     if (digitsOf(plain.cas) !== digitsOf(cas)) throw mismatch();
-    return { value: plain.value, cas, attribute, isInTransaction, serverTime };
+    return { value: plain.value, cas, attribute, isInTransaction, clock };
   };
   return operations.retry('get', key, attempt, afterMismatch, options.signal);
 }

@@ -29,9 +29,26 @@ export class Clock {
     this.#lastCas = 0n;
   }
 
+  /** As after a write from a clock that is so far ahead. Each CAS then counts up from there, until time catches up. */
+  advanceCas(milliseconds: number): void {
+    const ahead = this.#casAt(milliseconds);
+    if (ahead > this.#lastCas) this.#lastCas = ahead;
+  }
+
+  /** What `$vbucket.HLC` gives: the time that the next CAS will have, and whether that is the real time. */
+  hybridTime(): { now: string; mode: 'real' | 'logical' } {
+    return this.#lastCas > this.#casAt(1)
+      ? { now: String(this.#lastCas / 1_000_000_000n), mode: 'logical' }
+      : { now: String(this.now()), mode: 'real' };
+  }
+
   /** Epoch nanoseconds with the low 16 bits as a counter. */
+  #casAt(fromNow: number): bigint {
+    return (BigInt(Math.floor(this.#origin + uptime() + fromNow)) * 1_000_000n) & ~0xffffn;
+  }
+
   nextCas(): bigint {
-    const time = (BigInt(Math.floor(this.#origin + uptime())) * 1_000_000n) & ~0xffffn;
+    const time = this.#casAt(0);
     this.#lastCas = time > this.#lastCas ? time : this.#lastCas + 1n;
     return this.#lastCas;
   }

@@ -22,6 +22,11 @@ export interface TestServer {
   resetStats(): void;
   /** Moves the clock for expiry and locks forward by so many milliseconds. */
   advance(milliseconds: number): void;
+  /**
+   * Puts every new CAS so many milliseconds ahead of the clock, until the clock catches up. On a real server, one write
+   * from a fast clock does that to its vbucket, as XDCR or a restore can bring. Expiry and locks are not affected.
+   */
+  advanceCas(milliseconds: number): void;
   /** Makes matching requests go wrong. */
   fault(fault: Fault | FaultChooser): FaultHandle;
   clearFaults(): void;
@@ -107,6 +112,7 @@ export async function startServer(options: ServerOptions = {}): Promise<TestServ
     },
     resetStats: () => cluster.traffic.reset(),
     advance: (milliseconds) => cluster.clock.advance(nonNegative('milliseconds', milliseconds)),
+    advanceCas: (milliseconds) => cluster.clock.advanceCas(nonNegative('milliseconds', milliseconds)),
     fault(fault) {
       if ('node' in fault && fault.node !== undefined && !cluster.nodes.has(fault.node))
         throw new TypeError(`fault does not accept node: ${inspect(fault.node)}`);

@@ -15,6 +15,7 @@ import { Atomic } from '../driver/atomic/queue';
 import { storing, type Outcome } from '../driver/atomic/transform';
 import type { WriteResult } from '../driver/types';
 import type { Claims } from './claims';
+import { checkCasIsNotAhead, expiryTimeOf } from './expiry';
 import { without, type Values } from './schema';
 import { Storage, type StoredClaim, type Version } from './storage';
 
@@ -39,6 +40,8 @@ class IndexedAccess implements Access<Change> {
   constructor(
     private readonly claims: Claims,
     private readonly key: string,
+    /** The new expiry that the round's calls ask for, if any. */
+    private readonly expiry: number | undefined,
   ) {}
 
   async read(): Promise<Version | undefined> {
@@ -55,8 +58,10 @@ class IndexedAccess implements Access<Change> {
     const fail = (error: unknown): Outcome => ({ action: 'fail', error });
     let values: Values = new Map();
     try {
-      if (outcome.action === 'upsert')
+      if (outcome.action === 'upsert') {
+        this.#checkExpiry();
         values = schema.valuesOf(this.key, outcome.encoded, storage.transcoder);
+      }
     } catch (error) {
       return fail(error);
     }
@@ -66,9 +71,16 @@ class IndexedAccess implements Access<Change> {
       return outcome;
     };
     // A document that expires may have been taken for gone by another clock, so its old claims prove nothing.
-    const gained = without(this.#version?.expires ? values : without(values, this.#before), this.#taken);
+    const gained = without(this.#version?.expiryTime ? values : without(values, this.#before), this.#taken);
     const dropped = without(without(this.#before, values), this.#dropped);
     return gained.size || dropped.size ? this.#prepare(change, gained, dropped).then(accept, fail) : accept();
+  }
+
+  #checkExpiry(): void {
+    const { clock, expiryTime = 0 } = this.#version ?? {};
+    if (!clock || clock.isRealTime) return;
+    const after = this.expiry === undefined ? expiryTime : expiryTimeOf(this.expiry, Date.now());
+    checkCasIsNotAhead(this.key, after, clock.now * 1000, Date.now(), this.claims.storage.settings.ttl);
   }
 
   async #prepare(change: Change, gained: Values, dropped: Values): Promise<void> {
@@ -104,7 +116,7 @@ export class Changes {
     const { settings } = claims.storage;
     this.#atomic = new Atomic(settings.operations);
     this.#access = (_, key, { write }) =>
-      new IndexedAccess(claims.through(new Storage(settings, write)), key);
+      new IndexedAccess(claims.through(new Storage(settings, write)), key, write.expiry);
   }
 
   update(

@@ -14,6 +14,7 @@ import { kindOf } from '../core/errors/kinds';
 import { log } from '../core/log';
 import { now } from '../core/waiting';
 import { CollisionError } from '../landlord/errors';
+import { wouldBeFinished } from './expiry';
 import type { MaxTtlWatch } from './max-ttl';
 import type { Schema, Value, Values } from './schema';
 import { allOf, type Storage, type StoredClaim, type Version } from './storage';
@@ -118,7 +119,9 @@ export class Claims {
       const claim = await this.storage.readClaim(claimKey);
       if (claim?.owner !== key) return;
       const standing = await this.#standing(key, values.get(claimKey) as Value);
-      if (isLive(standing)) return;
+      // A claim that stays blocks nobody, so it is no reason to hide a document that is about to expire.
+      if (isLive(standing) || (standing.is === 'finished' && !this.#survivesRewrite(standing.version)))
+        return;
       await this.#fence(key, standing);
       await this.storage.removeClaim(claim);
     });
@@ -155,6 +158,10 @@ export class Claims {
     if (!version) return { is: 'missing' };
     const hasValue = this.schema.mayHave(owner, version.value, this.storage.transcoder, value);
     return version.isFinished ? { is: 'finished', hasValue, version } : { is: 'unfinished', hasValue };
+  }
+
+  #survivesRewrite({ expiryTime, clock }: Version): boolean {
+    return wouldBeFinished(expiryTime, clock ? clock.now * 1000 : Date.now(), this.storage.settings.ttl);
   }
 
   /** Makes sure that no write which is on its way can give the owner the value. */

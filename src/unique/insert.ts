@@ -21,9 +21,11 @@ import { digitsOf } from '../core/sdk-internals';
 import { isAbort, throwIfAborted } from '../core/signals';
 import { countdown } from '../core/waiting';
 import type { StoredResult, WriteResult } from '../driver/types';
+import { realTime } from '../driver/with-attribute';
 import { toSeconds } from '../landlord/couchbase/ownership';
 import { StoreError } from '../landlord/errors';
 import { collision, PATIENCE, type Claims } from './claims';
+import { checkCasIsNotAhead, expiryTimeOf, isFinished, timeOf } from './expiry';
 import type { Values } from './schema';
 import type { Storage, Version } from './storage';
 
@@ -53,6 +55,7 @@ export class Insert {
     const { key, value } = this;
     const attempt = async (): Promise<WriteResult> => {
       await this.#begin();
+      if (this.expiry) await this.#checkExpiry(this.expiry);
       this.#hasClaimed = true;
       await this.claims.require(key, this.#values);
       return this.#confirm();
@@ -70,7 +73,24 @@ export class Insert {
   }
 
   #isOpenToUs(version: Version): boolean {
-    return !version.isFinished && version.value.equals(this.#encoded) && !version.isInTransaction;
+    // A CAS that is ahead makes a finished document look unfinished. Its expiry is then too far off for an insert's.
+    const isShortLived = !isFinished(version.expiryTime, realTime(version.clock), this.#storage.settings.ttl);
+    return (
+      !version.isFinished && version.value.equals(this.#encoded) && isShortLived && !version.isInTransaction
+    );
+  }
+
+  /** The unfinished document shows the server's time in its expiry, and in its CAS the time that the confirm will get. */
+  async #checkExpiry(expiry: number): Promise<void> {
+    const [storage, { key }] = [this.#storage, this];
+    const { ttl } = storage.settings;
+    const version = await storage.retrying('get', key, () => storage.readDocument(key));
+    // If it has changed, the confirm fails anyway.
+    if (!version?.expiryTime) return;
+    const time = version.clock?.isRealTime
+      ? realTime(version.clock)
+      : (version.expiryTime - toSeconds(ttl)) * 1000;
+    checkCasIsNotAhead(key, expiryTimeOf(expiry, time), timeOf(this.#cas as string), time, ttl);
   }
 
   /** Writes the unfinished document, or finds it. Fails with a collision if the key is another's. */

@@ -13,15 +13,18 @@ import { countdown } from '../core/waiting';
 import { commit } from '../driver/atomic/commit';
 import { missIsFine, type Operations } from '../driver/operations';
 import type { ReadResult, WriteResult } from '../driver/types';
-import { EXPIRY_TIME, getWithAttribute } from '../driver/with-attribute';
+import { EXPIRY_TIME, getWithAttribute, type ServerClock } from '../driver/with-attribute';
 import { StoreError } from '../landlord/errors';
-import { isFinished } from './expiry';
+import { isFinished, timeOf } from './expiry';
 
 /** One version of an indexed document. */
 export interface Version {
   value: Encoded;
   cas: Cas;
-  expires: boolean;
+  /** Unix seconds, or 0 for never. */
+  expiryTime: number;
+  /** The vbucket's clock at the read. Only for a caller that may write. */
+  clock: ServerClock | undefined;
   /** An unfinished document belongs to an `insert` that has not ended, and may never. */
   isFinished: boolean;
   /** A transaction has staged a change, and its commit would overwrite whatever is written now. */
@@ -68,20 +71,21 @@ export class Storage {
     return this.write.transcoder ?? this.operations.transcoder;
   }
 
-  /** A caller that will not write the document need not learn whether a transaction holds it. */
+  /** A caller that will not write the document needs neither the server's clock nor to know of a transaction. */
   async readDocument(key: string, mayWrite = true): Promise<Version | undefined> {
-    const wanted = { attribute: EXPIRY_TIME, transaction: mayWrite };
+    const wanted = { attribute: EXPIRY_TIME, transaction: mayWrite, clock: mayWrite };
     const found = await getWithAttribute(this.operations, key, wanted, this.write).catch(missIsFine);
     if (!found) return undefined;
-    const { value, cas, isInTransaction } = found;
+    const { value, cas, isInTransaction, clock } = found;
     const expiryTime = Number(found.attribute);
     // A lock hides when it was written.
     if (expiryTime && isLockedCas(cas)) throw heldByLock();
     return {
       value,
       cas,
-      expires: expiryTime > 0,
-      isFinished: isFinished(expiryTime, cas, this.settings.ttl),
+      expiryTime,
+      clock,
+      isFinished: isFinished(expiryTime, timeOf(cas), this.settings.ttl),
       isInTransaction,
     };
   }

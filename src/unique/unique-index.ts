@@ -60,11 +60,14 @@ export interface IndexWriteOptions extends IndexCallOptions {
  * seconds, and every other time is in milliseconds.
  *
  * @example
- * const accounts = new UniqueIndex<{ email?: string }>({
+ * const accounts = new UniqueIndex<{ email?: string | null }>({
  *   store: driver,
  *   name: 'account',
- *   fields: { email: ({ email }) => email?.normalize('NFC').trim().toLowerCase() || undefined },
+ *   fields: { email: ({ email }) => email?.trim() || undefined },
+ *   normalize: (value) => value.trim().toLowerCase().normalize('NFC'),
  * });
+ * await accounts.insert('account::1', { email: 'Ann@example.com' });
+ * const found = await accounts.findBy('email', 'Ann@example.com');
  */
 export class UniqueIndex<T = unknown> {
   static {

@@ -115,6 +115,9 @@ test('the example of an index admits no duplicate, and takes nothing else for on
     users.insert('b', { tenant: 'T', email: ' E\u0301@example.com', name: 'zoe\u0301 ' }),
     { fields: ['email', 'name'] },
   );
+  for (const typed of ['é@example.com', ' É@Example.com'])
+    assert.equal((await users.findBy('email', typed)).key, 'a');
+  for (const key of ['f', 'g']) await users.insert(key, { tenant: 'T', email: null, name: null });
   await users.insert('c', { tenant: 't', email: '', name: 'Zoé' });
   for (const key of ['d', 'e']) await users.insert(key, { tenant: 'T', email: ' ', name: '' });
 });

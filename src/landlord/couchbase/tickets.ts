@@ -7,7 +7,7 @@ import { fewAttempts } from '../../core/retry';
 import { digitsOf, isLockedCas } from '../../core/sdk-internals';
 import { countdown } from '../../core/waiting';
 import { missIsFine, type Operations } from '../../driver/operations';
-import { EXPIRY_TIME, getWithAttribute, type WithAttribute } from '../../driver/with-attribute';
+import { EXPIRY_TIME, getWithAttribute, realTime, type WithAttribute } from '../../driver/with-attribute';
 import { ConfirmedError, noLongerHeld, StoreError } from '../errors';
 import type { Holding, Resumed, StepOptions, TouchResult } from '../store';
 import { CouchbaseOwnership, type OwnershipSettings } from './ownership';
@@ -25,14 +25,8 @@ interface Found {
 }
 
 /** An estimate. Nothing's safety rests on it, since a ticket's keys are written only by CAS. */
-function timeLeftOf({ attribute, serverTime }: WithAttribute): () => number {
-  // The server tells whole seconds. This machine's clock gives the fraction, and all of it if the server cannot tell.
-  const now =
-    serverTime === undefined
-      ? Date.now()
-      : Math.min(Math.max(Date.now(), serverTime * 1000), serverTime * 1000 + 999);
-  return countdown(attribute ? Number(attribute) * 1000 - now : Infinity);
-}
+const timeLeftOf = ({ attribute, clock }: WithAttribute): (() => number) =>
+  countdown(attribute ? Number(attribute) * 1000 - realTime(clock) : Infinity);
 
 const only = (holdings: Map<string, Holding>, keys: string[]): Map<string, Holding> =>
   new Map(keys.map((key) => [key, holdings.get(key) as Holding]));
@@ -133,7 +127,7 @@ export class Tickets {
     const operations = this.operations.reportingTo(onRetry);
     const readOne = (key: string): Promise<WithAttribute | undefined> => {
       const read = (): Promise<WithAttribute> =>
-        getWithAttribute(operations, key, { attribute: EXPIRY_TIME, time: true }, write);
+        getWithAttribute(operations, key, { attribute: EXPIRY_TIME, clock: true }, write);
       return onMiss === 'prove a miss'
         ? operations.readOrRequireMissing(key, write, read)
         : read().catch(missIsFine);

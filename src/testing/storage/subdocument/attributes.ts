@@ -1,4 +1,5 @@
 /** Extended attributes. A document's are kept as the text of one JSON object, so that paths work on them as on a body. */
+import type { Clock } from '../../clock';
 import { refuse, Status } from '../../wire/protocol';
 import type { Document } from '../vbucket';
 import { bytesOf, isJson, membersOf, rootOf } from './json';
@@ -46,12 +47,12 @@ export function describe(document: Document, visibleCas: bigint): Record<string,
   };
 }
 
-/** The object that a lookup of a virtual attribute runs on. `now` is in epoch seconds. */
-export function virtualAttribute(name: string, document: Document, visibleCas: bigint, now: number): string {
+/** The object that a lookup of a virtual attribute runs on. */
+export function virtualAttribute(name: string, document: Document, visibleCas: bigint, clock: Clock): string {
   const value = {
     $document: () => describe(document, visibleCas),
     $XTOC: () => namesIn(document.xattrs ?? NO_ATTRIBUTES),
-    $vbucket: () => ({ HLC: { now: String(now), mode: 'real' } }),
+    $vbucket: () => ({ HLC: clock.hybridTime() }),
   }[name];
   return JSON.stringify({ [name]: value?.() ?? refuse(Status.xattrUnknownVirtual) });
 }

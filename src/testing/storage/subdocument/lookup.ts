@@ -24,7 +24,7 @@ export function lookupIn(bucket: Bucket, request: DocumentRequest): Reply {
       return document.value.length ? document.value : refuse(Status.pathNotFound);
     if (!spec.xattr) return bytesOf(operate(textOf(document.value), spec).result);
     const attributes = spec.xattr.startsWith('$')
-      ? virtualAttribute(spec.xattr, document, visibleCas, bucket.clock.now())
+      ? virtualAttribute(spec.xattr, document, visibleCas, bucket.clock)
       : (document.xattrs ?? NO_ATTRIBUTES);
     return bytesOf(operate(attributes, spec).result);
   };
