@@ -28,6 +28,7 @@ const TRANSACTIONS = directed('driver/transactions');
 const FINISHING = directed('landlord/finishing');
 const DURABLE = directed('landlord/durable');
 const FAIRNESS = directed('landlord/fairness');
+const RACES = directed('core/races');
 const LOCK = directed('landlord/lock');
 
 const CLAIMS = 'unique/claims.js';
@@ -77,9 +78,19 @@ const MUTANTS = {
   'the distrust of a finished twin':   [UNIQUE, INSERT, '!version.isFinished && version.value', 'version.value'],
   'the doubt about a confirm':         [UNIQUE, INSERT, "this.#doubt = { step: 'confirm', error };", ';'],
   'the claims again after a conflict': [UNIQUE, CHANGES, 'change.claims.require(this.key, gained,', 'change.claims.require(this.key, change.again ? new Map() : (change.again = gained),'],
-  'all claims of an expiring document': [SERVICE, CHANGES, '?.expires ? values', '?.expires && false ? values'],
+  'all claims of an expiring document': [SERVICE, CHANGES, '?.expiryTime ? values', '?.expiryTime && false ? values'],
   'the expiry of a fenced document':   [SERVICE, 'unique/storage.js', 'preserveExpiry: true', 'preserveExpiry: false'],
   'the permanence of a rewritten claim': [directed('unique/max-ttl'), 'unique/storage.js', 'existing && !existing.expires', 'false'],
+  'the refusal under a fast clock':    [directed('unique/fast-clock'), 'unique/expiry.js', '!isAhead ||', 'true ||'],
+  'the real life of an unfinished document': [directed('unique/fast-clock'), INSERT, 'isShortLived &&', ''],
+  'the input of an overrun transform': [RACES, 'driver/atomic/call.js', 'if (last && this.#running) {', 'if (last && this.#running) { return last.outcome;'],
+  'the CAS on a durable touch':        [RACES, 'driver/rewrites.js', '{ ...options, cas })', 'options)'],
+  'the agreement of two reads':        [RACES, 'driver/with-attribute.js', 'if ((0, sdk_internals_1.digitsOf)(plain.cas) !==', 'if (false && (0, sdk_internals_1.digitsOf)(plain.cas) !=='],
+  'the time that a lock hides':        [RACES, 'unique/storage.js', 'if (expiryTime && ', 'if (false && '],
+  'the ticket’s CAS under a lock':     [RACES, TICKET, '(0, sdk_internals_1.isLockedCas)(stored.cas)', 'false'],
+  'the hidden CAS of a recovered key': [RACES, KEY, 'if ((0, sdk_internals_1.isLockedCas)(cas))\n                throw', 'if ((0, sdk_internals_1.isLockedCas)(cas))\n                return; if (false) throw'],
+  'the look at a claim’s contents':    [RACES, 'unique/storage.js', "typeof owner !== 'string' || !owner", 'false'],
+  'the abort after the claims':        [RACES, CHANGES, 'storage.signal?.aborted', 'false'],
   'the look for a maxTTL':             [SERVICE, 'unique/max-ttl.js', 'if (!found.expiryTime)', 'if (true)'],
   'the rewrite of one’s own claim':    [UNIQUE, CLAIMS, 'if (claim.owner !== key) {', 'if (claim.owner === key) return claim; {'],
   'the claim’s CAS before its owner':  [UNIQUE, CLAIMS, 'key, claim)', 'key, await this.storage.readClaim(claimKey))'],
