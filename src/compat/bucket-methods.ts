@@ -55,10 +55,10 @@ export interface TranscoderDocument {
 }
 
 /** The methods of an SDK 2 bucket that are not key-value calls. `Driver` has them all. */
-export class BucketMethods {
+export class BucketMethods<Doc = unknown> {
   /** SDK 2's multi-get. The callback gets the number of failed keys in place of an error; the promise just resolves. */
-  getMulti<T = unknown>(keys: Keys, options?: GetMultiOptions): Promise<GetMultiResult<T>>;
-  getMulti<T = unknown>(
+  getMulti<T = Doc>(keys: Keys, options?: GetMultiOptions): Promise<GetMultiResult<T>>;
+  getMulti<T = Doc>(
     keys: Keys,
     ...rest: Trailing<GetMultiOptions, (failed: CallbackError | number, results: GetMultiResult<T>) => void>
   ): void;

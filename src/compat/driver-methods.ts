@@ -8,7 +8,7 @@ import { BucketMethods } from './bucket-methods';
 import { StructureMethods } from './structure-methods';
 
 declare module '../driver/driver' {
-  interface Driver extends BucketMethods, StructureMethods {}
+  interface Driver<Doc = unknown> extends BucketMethods<Doc>, StructureMethods {}
 }
 
 for (const methods of [BucketMethods, StructureMethods]) {

@@ -27,8 +27,9 @@ import type {
   AtomicResult,
   CasInput,
   CounterOptions,
+  DocumentOf,
   Documents,
-  DocumentsInput,
+  DocumentsOf,
   DriverConfig,
   DriverOptions,
   Expiry,
@@ -59,9 +60,9 @@ import type {
 // Of many overloads, TypeScript reports only the one that it tries last, and it tries an earlier declaration later.
 // These make that an overload which takes any key, so that a mistake in the options is the one that is reported.
 /* eslint-disable @typescript-eslint/no-unsafe-declaration-merging */
-export interface Driver {
+export interface Driver<Doc = unknown> {
   /** Reads one document or several. A missing one is no error. */
-  get<T = unknown>(
+  get<T = Doc>(
     key: Key | Keys | null | undefined,
     options: GetOptions & ManyOptions<ReadResult<T>>,
   ): Promise<ReadResult<T>[] | ReadResult<T> | undefined>;
@@ -76,10 +77,13 @@ export interface Driver {
  * Wraps a collection. Each method gives a promise, or takes a Node-style callback last. Bad input is a `TypeError`
  * or `RangeError`. `expiry` and `lockTime` are in seconds, and every other time is in milliseconds.
  *
+ * `Doc` is the type of its documents. Every read, write and update then has that type, unless the call names another.
+ *
  * @example
+ * const wallets = Driver.create<{ coins: number }>(collection);
  * const retrying = Driver.create(collection, { retryTemporaryErrors: true, timeout: 1000 });
  */
-export class Driver {
+export class Driver<Doc = unknown> {
   static {
     seeThroughProxies(this);
   }
@@ -93,7 +97,8 @@ export class Driver {
     target: Face,
     options?: DriverOptions,
   ): Driver & { bucket: Face };
-  static create(this: void, target: Target, options?: DriverOptions): Driver;
+  static create<Doc = unknown>(this: void, target: Driver<Doc>, options?: DriverOptions): Driver<Doc>;
+  static create<Doc = unknown>(this: void, target: Target, options?: DriverOptions): Driver<Doc>;
   static create(this: void, target: Target, options?: DriverOptions): Driver {
     return new Driver(target, options);
   }
@@ -179,7 +184,7 @@ export class Driver {
    *
    * @throws A timeout (code 23), which is safe to repeat.
    */
-  get<T = unknown>(key: Key | null | undefined, options?: GetOptions): Promise<ReadResult<T> | undefined>;
+  get<T = Doc>(key: Key | null | undefined, options?: GetOptions): Promise<ReadResult<T> | undefined>;
   /**
    * Reads several documents, and gives the hits in input order. `timeout` is in milliseconds, for each request.
    *
@@ -188,12 +193,12 @@ export class Driver {
    *
    * @throws `MultiError` if a key fails for any reason but a miss. It holds the other outcomes.
    */
-  get<T = unknown>(keys: Keys, options?: GetOptions & ManyOptions<ReadResult<T>>): Promise<ReadResult<T>[]>;
-  get<T = unknown>(
+  get<T = Doc>(keys: Keys, options?: GetOptions & ManyOptions<ReadResult<T>>): Promise<ReadResult<T>[]>;
+  get<T = Doc>(
     key: Key | null | undefined,
     ...rest: Trailing<GetOptions, Callback<ReadResult<T> | undefined>>
   ): void;
-  get<T = unknown>(
+  get<T = Doc>(
     keys: Keys,
     ...rest: Trailing<GetOptions & ManyOptions<ReadResult<T>> & MissingOption, MultiCallback<ReadResult<T>>>
   ): void;
@@ -255,17 +260,21 @@ export class Driver {
    * @throws `ContentionError` after `atomicTimeout` milliseconds. Nothing was written.
    * @throws `AmbiguousWriteError` if the write took effect once or not at all.
    */
-  atomic<T = unknown>(
+  atomic<T = Doc>(
     key: Key,
-    transform: Transform<T>,
+    transform: Transform<DocumentOf<Doc, T>>,
     ...rest: Trailing<AtomicOptions, Callback<AtomicResult<T>>>
   ): void;
-  atomic<T = unknown>(
+  atomic<T = Doc>(
     key: Key,
-    transform: StoringTransform<T>,
+    transform: StoringTransform<DocumentOf<Doc, T>>,
     options?: AtomicOptions,
   ): Promise<StoredResult<T>>;
-  atomic<T = unknown>(key: Key, transform: Transform<T>, options?: AtomicOptions): Promise<AtomicResult<T>>;
+  atomic<T = Doc>(
+    key: Key,
+    transform: Transform<DocumentOf<Doc, T>>,
+    options?: AtomicOptions,
+  ): Promise<AtomicResult<T>>;
   atomic(...args: unknown[]): unknown {
     return bridge(
       this.#operations.activity,
@@ -290,9 +299,9 @@ export class Driver {
    * @throws `ContentionError` after `atomicTimeout` milliseconds. Nothing was written.
    * @throws `AmbiguousWriteError`, rarely. Calling again with the same key is then safe.
    */
-  update<T = unknown>(
+  update<T = Doc>(
     key: Key,
-    change: Update<T>,
+    change: Update<DocumentOf<Doc, T>>,
     options: UpdateOptions & { idempotencyKey: Key },
   ): Promise<KeyedResult<T>>;
   /**
@@ -305,17 +314,21 @@ export class Driver {
    * @throws `ContentionError` after `atomicTimeout` milliseconds. Nothing was written.
    * @throws `AmbiguousWriteError` if the write took effect once or not at all.
    */
-  update<T = unknown>(key: Key, change: Update<T>, options?: UpdateOptions): Promise<StoredResult<T>>;
-  update<T = unknown>(
+  update<T = Doc>(
     key: Key,
-    change: Update<T>,
+    change: Update<DocumentOf<Doc, T>>,
+    options?: UpdateOptions,
+  ): Promise<StoredResult<T>>;
+  update<T = Doc>(
+    key: Key,
+    change: Update<DocumentOf<Doc, T>>,
     options: UpdateOptions & { idempotencyKey: Key },
     callback: Callback<KeyedResult<T>>,
   ): void;
   /** `update` with a callback, which gets the same result and errors. */
-  update<T = unknown>(
+  update<T = Doc>(
     key: Key,
-    change: Update<T>,
+    change: Update<DocumentOf<Doc, T>>,
     ...rest: Trailing<UpdateOptions, Callback<StoredResult<T>>>
   ): void;
   update(...args: unknown[]): unknown {
@@ -339,11 +352,8 @@ export class Driver {
    *
    * @throws A temporary error (code 11) if it stays locked for `timeout` milliseconds.
    */
-  getAndLock<T = unknown>(key: Key, options?: LockOptions): Promise<ReadResult<T> | undefined>;
-  getAndLock<T = unknown>(
-    key: Key,
-    ...rest: Trailing<LockOptions, Callback<ReadResult<T> | undefined>>
-  ): void;
+  getAndLock<T = Doc>(key: Key, options?: LockOptions): Promise<ReadResult<T> | undefined>;
+  getAndLock<T = Doc>(key: Key, ...rest: Trailing<LockOptions, Callback<ReadResult<T> | undefined>>): void;
   getAndLock(...args: unknown[]): unknown {
     return bridge(this.#operations.activity, args, (key, options) =>
       this.#operations
@@ -362,8 +372,8 @@ export class Driver {
   }
 
   /** Reads a document and sets its expiry. A missing one fails with code 13. */
-  getAndTouch<T = unknown>(key: Key, expiry: Expiry, options?: GuardOptions): Promise<ReadResult<T>>;
-  getAndTouch<T = unknown>(
+  getAndTouch<T = Doc>(key: Key, expiry: Expiry, options?: GuardOptions): Promise<ReadResult<T>>;
+  getAndTouch<T = Doc>(
     key: Key,
     expiry: Expiry,
     ...rest: Trailing<GuardOptions, Callback<ReadResult<T>>>
@@ -379,8 +389,8 @@ export class Driver {
   }
 
   /** Reads a copy that may be out of date. A missing document fails with code 13. */
-  getReplica<T = unknown>(key: Key, options?: ReplicaOptions): Promise<ReadResult<T>>;
-  getReplica<T = unknown>(key: Key, ...rest: Trailing<ReplicaOptions, Callback<ReadResult<T>>>): void;
+  getReplica<T = Doc>(key: Key, options?: ReplicaOptions): Promise<ReadResult<T>>;
+  getReplica<T = Doc>(key: Key, ...rest: Trailing<ReplicaOptions, Callback<ReadResult<T>>>): void;
   getReplica(...args: unknown[]): unknown {
     return bridge(this.#operations.activity, args, (key, options) =>
       this.#operations.getReplica(
@@ -400,8 +410,12 @@ export class Driver {
    * @throws Already existing (code 12) if the key is taken; see `Driver.isKeyExists`.
    * @throws A timeout (code 23), after which the write may have landed.
    */
-  insert(key: Key, value: unknown, options?: InsertOptions): Promise<WriteResult>;
-  insert(key: Key, value: unknown, ...rest: Trailing<InsertOptions, Callback<WriteResult>>): void;
+  insert<T = Doc>(key: Key, value: DocumentOf<Doc, T>, options?: InsertOptions): Promise<WriteResult>;
+  insert<T = Doc>(
+    key: Key,
+    value: DocumentOf<Doc, T>,
+    ...rest: Trailing<InsertOptions, Callback<WriteResult>>
+  ): void;
   insert(...args: unknown[]): unknown {
     return this.#store('insert', args);
   }
@@ -416,8 +430,12 @@ export class Driver {
    * @throws A mismatch (code 12) if `cas` is stale.
    * @throws A timeout (code 23), after which the write may have landed.
    */
-  upsert(key: Key, value: unknown, options?: WriteOptions): Promise<WriteResult>;
-  upsert(key: Key, value: unknown, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
+  upsert<T = Doc>(key: Key, value: DocumentOf<Doc, T>, options?: WriteOptions): Promise<WriteResult>;
+  upsert<T = Doc>(
+    key: Key,
+    value: DocumentOf<Doc, T>,
+    ...rest: Trailing<WriteOptions, Callback<WriteResult>>
+  ): void;
   upsert(...args: unknown[]): unknown {
     return this.#store('upsert', args);
   }
@@ -432,8 +450,12 @@ export class Driver {
    * @throws Not found (code 13), or a mismatch (code 12) if `cas` is stale.
    * @throws A timeout (code 23), after which the write may have landed.
    */
-  replace(key: Key, value: unknown, options?: WriteOptions): Promise<WriteResult>;
-  replace(key: Key, value: unknown, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
+  replace<T = Doc>(key: Key, value: DocumentOf<Doc, T>, options?: WriteOptions): Promise<WriteResult>;
+  replace<T = Doc>(
+    key: Key,
+    value: DocumentOf<Doc, T>,
+    ...rest: Trailing<WriteOptions, Callback<WriteResult>>
+  ): void;
   replace(...args: unknown[]): unknown {
     return this.#store('replace', args);
   }
@@ -504,11 +526,11 @@ export class Driver {
    *
    * @throws `TypeError` or `RangeError` for bad input in any place. Nothing is sent then.
    */
-  getMany<T = unknown>(
+  getMany<T = Doc>(
     keys: Keys,
     options?: GetOptions & ManyOptions<ReadResult<T>>,
   ): Promise<ManyResult<ReadResult<T>>>;
-  getMany<T = unknown>(
+  getMany<T = Doc>(
     keys: Keys,
     ...rest: Trailing<GetOptions & ManyOptions<ReadResult<T>>, Callback<ManyResult<ReadResult<T>>>>
   ): void;
@@ -548,12 +570,12 @@ export class Driver {
    *
    * @throws `TypeError` or `RangeError` for bad input in any place. Nothing is sent then.
    */
-  insertMany<Given extends object = never>(
-    documents: DocumentsInput<Given>,
+  insertMany<T = Doc, Given extends object = never>(
+    documents: DocumentsOf<Doc, T, Given>,
     options?: PerKey<InsertOptions>,
   ): Promise<ManyResult<WriteResult>>;
-  insertMany<Given extends object = never>(
-    documents: DocumentsInput<Given>,
+  insertMany<T = Doc, Given extends object = never>(
+    documents: DocumentsOf<Doc, T, Given>,
     ...rest: Trailing<PerKey<InsertOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   insertMany(...args: unknown[]): unknown {
@@ -571,12 +593,12 @@ export class Driver {
    *
    * @throws `TypeError` or `RangeError` for bad input in any place. Nothing is sent then.
    */
-  upsertMany<Given extends object = never>(
-    documents: DocumentsInput<Given>,
+  upsertMany<T = Doc, Given extends object = never>(
+    documents: DocumentsOf<Doc, T, Given>,
     options?: PerKey<WriteOptions>,
   ): Promise<ManyResult<WriteResult>>;
-  upsertMany<Given extends object = never>(
-    documents: DocumentsInput<Given>,
+  upsertMany<T = Doc, Given extends object = never>(
+    documents: DocumentsOf<Doc, T, Given>,
     ...rest: Trailing<PerKey<WriteOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   upsertMany(...args: unknown[]): unknown {
@@ -586,12 +608,12 @@ export class Driver {
   }
 
   /** Overwrites each document. A missing one is in `misses`, any other failure in `errors`. */
-  replaceMany<Given extends object = never>(
-    documents: DocumentsInput<Given>,
+  replaceMany<T = Doc, Given extends object = never>(
+    documents: DocumentsOf<Doc, T, Given>,
     options?: PerKey<WriteOptions>,
   ): Promise<ManyResult<WriteResult>>;
-  replaceMany<Given extends object = never>(
-    documents: DocumentsInput<Given>,
+  replaceMany<T = Doc, Given extends object = never>(
+    documents: DocumentsOf<Doc, T, Given>,
     ...rest: Trailing<PerKey<WriteOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   replaceMany(...args: unknown[]): unknown {

@@ -243,3 +243,14 @@ export interface ManyResult<T> {
 
 /** Gets the hits and misses even together with a `MultiError`. */
 export type MultiCallback<T> = (error: CallbackError, results: T[], misses: string[]) => void;
+
+/** `T`, without letting an argument decide what it is. TypeScript has this as `NoInfer` only from 5.4 on. */
+export type NotInferred<T> = [T][T extends unknown ? 0 : never];
+
+/** The document type of one call. A typed driver fixes it, unless the call names another. An untyped one infers it. */
+export type DocumentOf<Doc, T> = unknown extends Doc ? T : NotInferred<T>;
+
+/** The documents of a multi-key write. On a typed driver each must be a `T`. On an untyped one they may be anything. */
+export type DocumentsOf<Doc, T, Given> = unknown extends Doc
+  ? DocumentsInput<Given> | DocumentsInput<Extract<NotInferred<T>, object>>
+  : DocumentsInput<Given & { readonly [Name in keyof Given]: NotInferred<T> }, NotInferred<T>>;

@@ -2,7 +2,7 @@ import * as api from '../index';
 
 // `require()` gives the class itself, as couchbase-driver did, with the named exports on it.
 const Driver = Object.assign(api.Driver, { ...api });
-type Driver = api.Driver;
+type Driver<Doc = unknown> = api.Driver<Doc>;
 
 // With `export =`, types can be imported by name only from a namespace.
 declare namespace Driver {
@@ -31,9 +31,12 @@ declare namespace Driver {
   export type DesignDocument<Code extends api.ViewSource = string> = api.DesignDocument<Code>;
   export type DesignDocumentExistsError = api.DesignDocumentExistsError;
   export type DocumentFragment = api.DocumentFragment;
+  export type DocumentOf<Doc, T> = api.DocumentOf<Doc, T>;
+  export type DocumentsOf<Doc, T, Given> = api.DocumentsOf<Doc, T, Given>;
+  export type NotInferred<T> = api.NotInferred<T>;
   export type Documents<T = unknown> = api.Documents<T>;
   export type DocumentsInput<Given, T = unknown> = api.DocumentsInput<Given, T>;
-  export type Driver = api.Driver;
+  export type Driver<Doc = unknown> = api.Driver<Doc>;
   export type DriverConfig = api.DriverConfig;
   export type DriverLike = api.DriverLike;
   export type DriverOptions = api.DriverOptions;
@@ -107,8 +110,8 @@ declare namespace Driver {
   export type TranscoderDocument = api.TranscoderDocument;
   export type Transform<T> = api.Transform<T>;
   export type TtlOptions = api.TtlOptions;
-  export type UniqueIndex<T = unknown> = api.UniqueIndex<T>;
-  export type UniqueIndexOptions<T> = api.UniqueIndexOptions<T>;
+  export type UniqueIndex<T = unknown, Field extends string = string> = api.UniqueIndex<T, Field>;
+  export type UniqueIndexOptions<T, Field extends string = string> = api.UniqueIndexOptions<T, Field>;
   export type UnsafeRewriteError = api.UnsafeRewriteError;
   export type Update<T> = api.Update<T>;
   export type UpdateOptions = api.UpdateOptions;

@@ -16,6 +16,7 @@ import type {
   Key,
   Keys,
   ManyOptions,
+  NotInferred,
   ReadResult,
   RequestOptions,
   StoredResult,
@@ -35,13 +36,17 @@ import { Storage } from './storage';
 /** A number is taken as its text. Each item of an array is unique by itself. `null` and `undefined` are no value. */
 export type FieldValue = string | number | null | undefined | readonly (string | number | null | undefined)[];
 
-export interface UniqueIndexOptions<T> extends Omit<StoreSettings, 'confirmBy' | 'uniqueValues'> {
+export interface UniqueIndexOptions<T, Field extends string = string> extends Omit<
+  StoreSettings,
+  'confirmBy' | 'uniqueValues'
+> {
   /** Where the documents and their claims go. A bucket stands for its default collection. */
   store: Target;
   /** Part of each claim's key: 1 to 64 letters, digits, `_`, `-` or `.`. So are the names of the fields. */
   name: string;
   /** For each unique field, a function that gives its value in a document. */
-  fields: Record<string, (document: T) => FieldValue>;
+  fields: Record<string, (document: T) => FieldValue> &
+    Record<NotInferred<Field>, (document: T) => FieldValue>;
   /** Values that give the same text are the same value. Default: as it is. */
   normalize?: ((value: string, field: string) => string) | undefined;
   /** Milliseconds for which a crashed `insert` blocks its key and values. The same in every process. Default: 5,000. */
@@ -57,10 +62,10 @@ export interface IndexWriteOptions extends IndexCallOptions {
 
 /**
  * Keeps fields of documents unique through insert, update and remove, whenever a process dies. `expiry` is in
- * seconds, and every other time is in milliseconds.
+ * seconds, and every other time is in milliseconds. `T` is the type of the documents, and `Field` the names of the fields.
  *
  * @example
- * const accounts = new UniqueIndex<{ email?: string | null }>({
+ * const accounts = new UniqueIndex<{ email?: string | null }, 'email'>({
  *   store: driver,
  *   name: 'account',
  *   fields: { email: ({ email }) => email?.trim() || undefined },
@@ -69,7 +74,7 @@ export interface IndexWriteOptions extends IndexCallOptions {
  * await accounts.insert('account::1', { email: 'Ann@example.com' });
  * const found = await accounts.findBy('email', 'Ann@example.com');
  */
-export class UniqueIndex<T = unknown> {
+export class UniqueIndex<T = unknown, Field extends string = string> {
   static {
     seeThroughProxies(this);
   }
@@ -77,7 +82,7 @@ export class UniqueIndex<T = unknown> {
   readonly #claims: Claims;
   readonly #changes: Changes;
 
-  constructor(options: UniqueIndexOptions<T>) {
+  constructor(options: UniqueIndexOptions<T, Field>) {
     if (typeof options !== 'object' || !options)
       throw wrongType('options', 'an object with a store, a name and fields', options);
     const schema = new Schema(options.name, options.fields, options.normalize);
@@ -167,12 +172,12 @@ export class UniqueIndex<T = unknown> {
    * @throws `TypeError` if the index has no such field.
    */
   findBy(
-    field: string,
+    field: Field,
     value: string | number,
     options?: IndexCallOptions,
   ): Promise<ReadResult<T> | undefined>;
   findBy(
-    field: string,
+    field: Field,
     value: string | number,
     ...rest: Trailing<IndexCallOptions, Callback<ReadResult<T> | undefined>>
   ): void;

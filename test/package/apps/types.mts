@@ -2,6 +2,7 @@
 import {
   Driver,
   Landlord,
+  sdk2Bucket,
   UniqueIndex,
   type AtomicResult,
   type Keys,
@@ -115,3 +116,90 @@ driver.update<number>(
   {},
   (error, result) => is<number>()(result.value),
 );
+
+// A typed driver.
+const wallets = Driver.create<Wallet>(driver.collection);
+is<StoredResult<Wallet>>()(
+  await wallets.update('w', (wallet = { coins: 0 }) => ({ coins: wallet.coins + 1 })),
+);
+is<Wallet>()(
+  (await wallets.update('w', async (wallet) => ({ coins: wallet?.coins ?? 0 }), { idempotencyKey: 1 })).value,
+);
+wallets.update(
+  'w',
+  (wallet) => (is<Wallet | undefined>()(wallet), { coins: 1 }),
+  (error, { value }) => is<Wallet>()(value),
+);
+is<StoredResult<Wallet>>()(
+  await wallets.atomic('w', (wallet = { coins: 0 }) => ({ action: 'upsert', value: wallet })),
+);
+is<Wallet | undefined>()((await wallets.get('w'))?.value);
+is<ReadResult<Wallet>[]>()(await wallets.get(['w']));
+is<Wallet | undefined>()((await wallets.getMany(['w'])).results.get('w')?.value);
+is<Wallet | undefined>()((await wallets.getAndLock('w'))?.value);
+is<Wallet>()((await wallets.getAndTouch('w', 1)).value);
+is<Wallet>()((await wallets.getReplica('w')).value);
+is<Wallet | undefined>()((await Driver.create(wallets, { timeout: 1 }).get('w'))?.value);
+is<Wallet | undefined>()((await new Driver<Wallet>(driver.bucket).get('w'))?.value);
+await wallets.upsert('w', { coins: 1 });
+await wallets.upsertMany(seats);
+await wallets.insertMany({ a: { coins: 1 } });
+wallets.replaceMany(new Map([['a', { coins: 1 }]]), (error, { misses }) => misses.length);
+// @ts-expect-error: a wrong member
+await wallets.upsert('w', { coin: 1 });
+// @ts-expect-error: a wrong document
+wallets.insert('w', 1, () => {});
+// @ts-expect-error: a wrong document
+await wallets.replace('w', { coins: '1' });
+// @ts-expect-error: a wrong result
+await wallets.update('w', () => ({ coin: 1 }));
+// @ts-expect-error: a function for other documents
+await wallets.update('w', (n: number = 0) => n);
+// @ts-expect-error: a wrong result
+await wallets.atomic('w', () => ({ action: 'upsert', value: 1 }));
+// @ts-expect-error: a wrong value
+await wallets.upsertMany({ a: { coins: 1 }, b: { coin: 1 } });
+// @ts-expect-error: wrong values
+await wallets.insertMany(new Map([['a', 1]]));
+// @ts-expect-error: an array has no keys
+await wallets.upsertMany([{ coins: 1 }]);
+
+// A call may name another type.
+is<number | undefined>()((await wallets.get<number>('n'))?.value);
+is<number>()((await wallets.update<number>('n', (n = 0) => n + 1)).value);
+await wallets.upsert<number>('n', 1);
+await wallets.upsertMany<number>({ n: 1 });
+await driver.upsertMany<Seats>(seats);
+// @ts-expect-error: a string is no set of documents
+await driver.upsertMany('text');
+
+// Whatever takes a driver takes a typed one.
+const untyped: Driver = wallets;
+new Landlord({ store: wallets });
+sdk2Bucket(wallets);
+is<Driver>()(null as unknown as ReturnType<typeof Driver.create>);
+is<unknown>()((await Driver.create(untyped.collection).get('k'))?.value);
+is<number | undefined>()((await Driver.create<number>(wallets).get('k'))?.value);
+
+const named = new UniqueIndex<{ email: string }, 'email'>({
+  store: wallets,
+  name: 'user',
+  fields: { email: (user) => user.email },
+});
+await named.findBy('email', 'a');
+// @ts-expect-error: it has no such field
+await named.findBy('emial', 'a');
+// @ts-expect-error: the field has no function
+new UniqueIndex<{ email: string }, 'email'>({
+  store: driver,
+  name: 'user',
+  fields: { emial: (user) => user.email },
+});
+// Unless the fields are named, any text will do, and the documents' type is still inferred.
+const inferred = new UniqueIndex({
+  store: driver,
+  name: 'user',
+  fields: { email: (user: { email: string }) => user.email },
+});
+is<string | undefined>()((await inferred.findBy('any' as string, 'a'))?.value.email);
+export const general: UniqueIndex<{ email: string }> = named;
