@@ -4,6 +4,7 @@ import { isMissingDesignDocument } from '../core/errors/classify';
 import { withCode } from '../core/errors/legacy-codes';
 import { errors } from '../core/errors/codes';
 import { StewardError } from '../core/errors/classes';
+import { shareBetweenCopies } from '../core/errors/identity';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import { bucketOf, clusterOf } from '../core/sdk-internals';
 import type { Operations } from '../driver/operations';
@@ -24,6 +25,8 @@ export class DesignDocumentExistsError extends StewardError {
   override name = 'DesignDocumentExistsError';
   readonly code = errors.keyAlreadyExists;
 }
+
+shareBetweenCopies({ DesignDocumentExistsError });
 
 function sourceOf(name: string, code: unknown): string {
   return typeof code === 'function' ? code.toString() : checkString(name, code);

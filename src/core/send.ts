@@ -67,9 +67,9 @@ function judge(error: unknown, request: Omit<Request<unknown, unknown>, 'present
   if (isMiss(error)) throw withCode(error, operation);
   nameCause(error, request.collection);
   if (repeat === 'read' || !leavesDoubt(error, options)) return fail('not applied');
-  if (!isLocked(error) || !isLockedNow) return fail('in doubt');
+  if (!isLocked(error) || !isLockedNow) return fail('ambiguous');
   // The SDK lists the refusals that it got, and the send after the last of them may have landed unanswered.
-  return isLockedNow().then((isStill) => fail(isStill ? 'still locked' : 'in doubt'));
+  return isLockedNow().then((isStill) => fail(isStill ? 'still locked' : 'ambiguous'));
 }
 
 /** Not an async function: this runs for every key, and each promise less shows in a large call. */
@@ -120,7 +120,7 @@ async function sendRepeatedly<Raw, T>(request: Request<Raw, T>, resend: Resend):
     if (doubt === undefined) throw asUnapplied(error);
     if (mayHaveApplied(error)) throw error;
     if (isTemporary(error)) throw doubt;
-    throw repeat === 'guarded' ? new AmbiguousWriteError(key, doubt) : withVerdict(error, 'in doubt');
+    throw repeat === 'guarded' ? new AmbiguousWriteError(key, doubt) : withVerdict(error, 'ambiguous');
   }
 }
 

@@ -31,6 +31,16 @@ export type Target = Collection | Bucket | DriverLike | BucketFace;
 const driverBehind = (target: unknown): DriverLike | undefined =>
   (unproxied(target) as { [DRIVER]?: () => DriverLike } | null | undefined)?.[DRIVER]?.();
 
+/** Another copy's `DRIVER` is a different symbol with the same description. Its internals may differ from ours. */
+function isFromAnotherCopy(target: unknown): boolean {
+  if (typeof target !== 'object' || !target) return false;
+  const symbols = Object.getOwnPropertySymbols(target);
+  return (
+    symbols.some((symbol) => symbol !== DRIVER && symbol.description === DRIVER.description) ||
+    isFromAnotherCopy(Object.getPrototypeOf(target))
+  );
+}
+
 /** Whether this is an SDK 4 `Collection` or `Bucket`, from any copy of the SDK. */
 export const isSdkTarget = (target: unknown): target is Collection | Bucket =>
   hasMethods(target, 'defaultCollection') ||
@@ -47,6 +57,11 @@ export function resolveTarget(target: unknown): {
     const bucket = base === unproxied(target) ? base.bucket : (target as Bucket);
     return { collection: base.collection, bucket, base };
   }
+  if (!isSdkTarget(target) && isFromAnotherCopy(target))
+    throw new TypeError(
+      'target was made by another installed copy of couchbase-steward; ' +
+        'pass the SDK collection instead, such as driver.collection, or install only one copy',
+    );
   if (!isSdkTarget(target))
     throw wrongType(
       'target',

@@ -1,4 +1,5 @@
 import { StewardError } from '../core/errors/classes';
+import { shareBetweenCopies } from '../core/errors/identity';
 import { warn } from '../core/log';
 
 /** What the errors of a failed lease step share. */
@@ -73,6 +74,8 @@ export class StoreError extends LeaseError {
     });
   }
 }
+
+shareBetweenCopies({ LeaseError, CollisionError, ExpiredError, CancelledError, ConfirmedError, StoreError });
 
 /** @internal */
 export const noLongerHeld = (keys: string[]): ExpiredError =>

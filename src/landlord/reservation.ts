@@ -96,7 +96,7 @@ export class Reservation {
     for (const key of (await this.rollBack(failure)).orphans)
       this.#orphans.set(key, this.#lifetime(ttl && ttl + LATE_EXPIRY));
     failure.orphans = [...new Set([...earlier, ...failure.orphans])];
-    throw earlier.length ? withVerdict(failure, 'in doubt') : failure;
+    throw earlier.length ? withVerdict(failure, 'ambiguous') : failure;
   }
 
   /** Gives all keys a new TTL, or none with 0. If that fails, it gives the error to roll back with. */
@@ -156,7 +156,7 @@ export class Reservation {
     const { orphans, removed = [] } = await this.#remove();
     error.orphans = orphans;
     // A confirm whose reply was lost did not land only if the document could still be removed at the old version.
-    if (this.#hasLostInDoubt || unsure.some((key) => !removed.includes(key))) withVerdict(error, 'in doubt');
+    if (this.#hasLostInDoubt || unsure.some((key) => !removed.includes(key))) withVerdict(error, 'ambiguous');
     else if (unsure.length && !orphans.length) withVerdict(error, 'not applied');
     log('lease failed with %s; orphans: %j', error.name, error.orphans);
     return error;

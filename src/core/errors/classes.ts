@@ -1,4 +1,5 @@
 import { errors } from './codes';
+import { shareBetweenCopies } from './identity';
 
 /** An error of the SDK or of this library, with SDK 2's number for it if there is one. */
 export type CodedError = Error & { code?: number };
@@ -126,3 +127,13 @@ export class UnsafeRewriteError extends StewardError {
     );
   }
 }
+
+shareBetweenCopies({
+  StewardError,
+  MultiError,
+  ContentionError,
+  AmbiguousWriteError,
+  IdempotencyMismatchError,
+  NotSentError,
+  UnsafeRewriteError,
+});

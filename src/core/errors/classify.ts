@@ -1,5 +1,6 @@
 /** The one place that reads meaning into errors. */
 import { errors } from './codes';
+import { sharedMap } from './identity';
 import { kindOf } from './kinds';
 import { BlockedError, DOCUMENT_IS_LOCKED, MultiError, StewardError } from './classes';
 
@@ -186,9 +187,10 @@ export const leavesDoubt = (error: unknown, options: Polling): boolean =>
   (isPolled(options) || !(isRefusalUnlessPolled(error) || isClosed(error)));
 
 /** What the sender of a request found out, which the error alone cannot tell. */
-export type Verdict = 'not applied' | 'in doubt' | 'still locked';
+export type Verdict = 'not applied' | 'ambiguous' | 'still locked';
 
-const verdicts = new WeakMap<object, Verdict>();
+/** Other copies of the library read this map, so its name and values must not change. */
+const verdicts = sharedMap<Verdict>('outcomes');
 
 export function withVerdict<E>(error: E, verdict: Verdict): E {
   if (typeof error === 'object' && error) verdicts.set(error, verdict);
@@ -209,7 +211,7 @@ export const isCasFailure = (error: unknown): boolean =>
 /** Whether the call that failed with this error can have changed a document, or still can. */
 export function mayHaveApplied(error: unknown): boolean {
   const verdict = verdicts.get(fields(error));
-  if (verdict) return verdict === 'in doubt';
+  if (verdict) return verdict === 'ambiguous';
   if (error instanceof MultiError) return Object.values(error.errors).some(mayHaveApplied);
   if (error instanceof StewardError) {
     const kind = kindOf(error);

@@ -93,7 +93,7 @@ export class Tickets {
     const written = keysWhere(results, ({ success, isUnsure }) => success || isUnsure);
     if (!(failure instanceof StoreError))
       failure.orphans = [...new Set([...permanent, ...written])].filter((key) => !missing.includes(key));
-    throw withVerdict(failure, written.length || permanent.length ? 'in doubt' : 'not applied');
+    throw withVerdict(failure, written.length || permanent.length ? 'ambiguous' : 'not applied');
   }
 
   async cancel(given: unknown, step: StepOptions): Promise<void> {
