@@ -18,6 +18,8 @@ async function startProxy(target) {
   const fronts = new Map();
   /** The address of each node's data service, in the order in which the cluster first listed them. */
   const nodes = [];
+  /** By id: the path of each collection that a client has looked up. */
+  const collections = new Map([[0, '_default._default']]);
 
   function track(socket) {
     sockets.add(socket.setNoDelay(true));
@@ -37,7 +39,7 @@ async function startProxy(target) {
             .pipe(far)
             .pipe(near);
         const node = () => nodes.indexOf(address);
-        relay(near, far, { faults, traffic, node, reroute: (config) => reroute(config, host) });
+        relay(near, far, { faults, traffic, collections, node, reroute: (config) => reroute(config, host) });
       });
       fronts.set(
         address,

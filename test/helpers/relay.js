@@ -35,9 +35,11 @@ function onFrames(socket, reader, handle) {
   });
 }
 
-function relay(sdk, server, { faults, traffic, node, reroute }) {
+function relay(sdk, server, { faults, traffic, collections, node, reroute }) {
   /** By opaque: the document requests that the node has yet to answer. */
   const sent = new Map();
+  /** By opaque: the collections whose ids the SDK has asked for. */
+  const asked = new Map();
   let [client, held, isClosing] = ['', 0, false];
 
   // A request that is held or on its way runs even if its sender has gone, as one in the network would.
@@ -67,10 +69,12 @@ function relay(sdk, server, { faults, traffic, node, reroute }) {
       client = clientOf(frame.key.toString());
       withoutSnappy(frame.value);
     }
+    if (frame.opcode === Opcode.getCollectionId) asked.set(frame.opaque, frame.value.toString());
     const op = OPERATION_NAMES[frame.opcode];
     if (!op) return server.write(bytes);
 
-    const request = reportOf(decodeRequest(op, frame, { node: node(), hasCollections: true }), client);
+    const decoded = decodeRequest(op, frame, { node: node(), hasCollections: true });
+    const request = reportOf(decoded, client, collections.get(decoded.collectionId));
     traffic.arrived(op);
     const effect = faults.effectOn(request) ?? {};
     if (effect.delay === undefined) return pass(bytes, frame, request, effect);
@@ -86,6 +90,8 @@ function relay(sdk, server, { faults, traffic, node, reroute }) {
     const mayBeConfig = isPush || opcode === Opcode.getClusterConfig || status === Status.notMyVbucket;
     if (mayBeConfig && value.includes('"nodesExt"'))
       bytes = withValue(bytes, frame, Buffer.from(JSON.stringify(await reroute(JSON.parse(value)))));
+    if (opcode === Opcode.getCollectionId && status === Status.ok)
+      collections.set(frame.extras.readUInt32BE(8), asked.get(opaque));
     if (isPush || !sent.has(opaque)) return sdk.write(bytes);
 
     const { request, effect } = sent.get(opaque);

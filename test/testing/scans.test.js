@@ -1,4 +1,4 @@
-const { assert, couchbase, test, times } = require('../helpers');
+const { assert, couchbase, failure, ownCluster, runNode, test, times } = require('../helpers');
 const { ownProcess } = require('../helpers/connect');
 
 const { MutationState, PrefixScan, RangeScan, SamplingScan, ScanTerm } = couchbase;
@@ -42,4 +42,64 @@ test('scans give a collection’s live documents by prefix, range or sample', as
     [found.content, String(found.cas), found.expiryTime > 0, bare.content],
     ['text', String(read.cas), true, undefined],
   );
+});
+
+/**
+ * Writes these documents and then scans, in another process, because a scan blocks the thread that the test server
+ * answers on. With a `timeout`, the scan asks to be consistent with those writes.
+ */
+async function writeAndScan({ connectionString, username, password, bucketName }, documents, timeout) {
+  const script = `
+    const { connect, couchbase: { MutationState, PrefixScan } } = require('./test/helpers/connect');
+    const [target, documents, timeout] = JSON.parse(process.env.SCAN);
+    connect(target).then(async ({ cluster, collection }) => {
+      const writes = await Promise.all(Object.entries(documents).map((entry) => collection.upsert(...entry)));
+      const consistentWith = new MutationState(...writes.map(({ token }) => token));
+      const found = await collection.scan(new PrefixScan('doc'), timeout ? { timeout, consistentWith } : {}).then(
+        (items) => Object.fromEntries(items.map(({ id, content }) => [id, content])),
+        (error) => error.name,
+      );
+      console.log(JSON.stringify(found));
+      await cluster.close();
+    });`;
+  const SCAN = JSON.stringify([{ connectionString, username, password, bucketName }, documents, timeout]);
+  const { stdout, stderr } = await runNode(['-e', script], { SCAN });
+  assert.ok(stdout, stderr);
+  return JSON.parse(stdout);
+}
+
+test('a scan sees only what is on disk, and waits for the writes in consistentWith', async (t) => {
+  const { server, collection } = await ownCluster(t, { nodes: 1 });
+  const onDisk = { 'doc-changed': 1, 'doc-removed': 1 };
+  assert.deepEqual(await writeAndScan(server, onDisk, 30_000), onDisk);
+  const release = await server.hold('persistence');
+  await collection.remove('doc-removed');
+
+  const plain = await writeAndScan(server, { 'doc-changed': 2, 'doc-new': 2 });
+  const impatient = await writeAndScan(server, { 'doc-changed': 3 }, 500);
+  const stop = server.observe(({ request }) => request.op === 'upsert' && (stop(), setTimeout(release, 300)));
+  const patient = await writeAndScan(server, { 'doc-changed': 4 }, 30_000);
+
+  assert.deepEqual([plain, impatient, patient['doc-changed']], [onDisk, 'UnambiguousTimeoutError', 4]);
+});
+
+test('a collection name that the server does not allow is an InvalidArgumentError', async (t) => {
+  const { bucket } = await ownCluster(t, { collections: ['shop.orders'] });
+  for (const name of ['shop.orders', 'my orders', '$a', '%a', 'x'.repeat(252)]) {
+    assert.equal((await failure(bucket.collection(name).get('key'))).name, 'InvalidArgumentError', name);
+    const inScope = bucket.scope(name).collection('orders');
+    assert.equal((await failure(inScope.get('key'))).name, 'InvalidArgumentError', name);
+  }
+});
+
+test('a fault can match one collection', async (t) => {
+  const { server, bucket, collection } = await ownCluster(t, { collections: ['shop.orders', 'shop.users'] });
+  const [orders, users] = ['orders', 'users'].map((name) => bucket.scope('shop').collection(name));
+  const fault = server.fault({ collection: 'shop.orders', reply: 'internal', times: Infinity });
+  await Promise.all([users.upsert('key', 1), collection.upsert('key', 1)]);
+  await assert.rejects(orders.upsert('key', 1));
+  assert.equal(fault.hits, 1);
+  server.fault({ collection: '_default._default', reply: 'internal' });
+  await assert.rejects(collection.get('key'));
+  assert.throws(() => server.fault({ collection: 'orders', reply: 'busy' }), /collection/);
 });

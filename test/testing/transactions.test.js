@@ -1,4 +1,4 @@
-const { assert, failure, gate, ownServer, QUICK_CLOSE, test } = require('../helpers');
+const { assert, failure, gate, ownCluster, ownServer, QUICK_CLOSE, test } = require('../helpers');
 
 async function setUp(t, serverOptions, connectOptions = QUICK_CLOSE) {
   const { cluster, collection } = await ownServer(t, serverOptions, connectOptions);
@@ -60,4 +60,18 @@ test('of two transactions that conflict, no update is lost', async (t) => {
     ({ status }) => status === 'fulfilled',
   );
   assert.deepEqual([commits.length > 0, (await state())[0]], [true, commits.length]);
+});
+
+test('a transaction that changes the format of a document changes its flags too', async (t) => {
+  const { cluster, collection } = await ownCluster(t, {}, QUICK_CLOSE);
+  for (const [before, after] of [
+    ['"text"', { n: 1 }],
+    [{ n: 1 }, Buffer.from([0, 255, 34])],
+  ]) {
+    await collection.upsert('key', before);
+    await cluster.transactions().run(async (attempt) => {
+      await attempt.replace(await attempt.get(collection, 'key'), after);
+    });
+    assert.deepEqual((await collection.get('key')).content, after);
+  }
 });

@@ -174,7 +174,7 @@ const RULES: Record<Operation, Rule> = {
   getAndLock: { run: getAndLock, extras: [4], cas: 'none' },
   unlock: { run: unlock, extras: [0], cas: 'required' },
   lookupIn: { run: lookupIn, extras: [0, 1], cas: 'optional', readsFirst: true },
-  mutateIn: { run: mutateIn, extras: [0, 1, 4, 5], cas: 'optional', durable: true, readsFirst: true },
+  mutateIn: { run: mutateIn, extras: [0, 1, 4, 5, 8, 9], cas: 'optional', durable: true, readsFirst: true },
 };
 
 /** Validates a request as the server does before it looks at the document, then runs it. */

@@ -1,11 +1,14 @@
 export interface Collection {
   id: number;
+  /** As `scope.collection`. */
+  path: string;
   /** Seconds. 0 leaves it to the bucket, and -1 sets no limit. */
   maxTtl: number;
 }
 
 export interface Scope {
   id: number;
+  name: string;
   collections: Map<string, Collection>;
 }
 
@@ -23,8 +26,12 @@ export class Manifest {
 
   /** `paths` name further collections, as `scope.collection`. */
   constructor(paths: string[]) {
-    const collection = { id: 0, maxTtl: 0 };
-    this.scopes.set('_default', { id: 0, collections: new Map([['_default', collection]]) });
+    const collection = { id: 0, path: '_default._default', maxTtl: 0 };
+    this.scopes.set('_default', {
+      id: 0,
+      name: '_default',
+      collections: new Map([['_default', collection]]),
+    });
     this.#byId.set(0, collection);
     for (const [scopeName = '', name = ''] of paths.map((path) => path.split('.'))) {
       const scope = this.scopes.get(scopeName) ?? this.createScope(scopeName);
@@ -37,7 +44,7 @@ export class Manifest {
   }
 
   createScope(name: string): Scope {
-    const scope = { id: this.#nextScopeId++, collections: new Map<string, Collection>() };
+    const scope = { id: this.#nextScopeId++, name, collections: new Map<string, Collection>() };
     this.scopes.set(name, scope);
     this.uid++;
     return scope;
@@ -50,7 +57,7 @@ export class Manifest {
   }
 
   createCollection(scope: Scope, name: string, maxTtl: number): void {
-    const collection = { id: this.#nextCollectionId++, maxTtl };
+    const collection = { id: this.#nextCollectionId++, path: `${scope.name}.${name}`, maxTtl };
     scope.collections.set(name, collection);
     this.#byId.set(collection.id, collection);
     this.uid++;

@@ -12,7 +12,7 @@ interface Definition {
   /** Each end is in base64. */
   range?: Partial<Record<'start' | 'excl_start' | 'end' | 'excl_end', string>>;
   sampling?: { samples: number; seed: number };
-  snapshot_requirements?: { vb_uuid: string };
+  snapshot_requirements?: { vb_uuid: string; seqno: number };
 }
 
 /** A key is Latin-1 text here, which sorts as its bytes do. */
@@ -53,7 +53,7 @@ function select(entries: Entry[], { range = {}, sampling }: Definition): Entry[]
   );
 }
 
-/** The open scans of one connection. Each gives the documents as they were when it was created. */
+/** The open scans of one connection. Each gives the documents that were on disk when it was created. */
 export class Scans {
   readonly #open = new Map<string, { entries: Entry[]; isKeyOnly: boolean }>();
 
@@ -64,11 +64,13 @@ export class Scans {
     if (bucket.settings.isEphemeral) refuse(Status.notSupported);
     if (!bucket.manifest.collection(collectionId)) refuse(Status.unknownCollection);
     const vbucket = bucket.topology.vbuckets[vbucketId] ?? refuse(Status.notMyVbucket);
-    const uuid = definition.snapshot_requirements?.vb_uuid;
-    if (uuid !== undefined && BigInt(uuid) !== vbucket.uuid) refuse(Status.scanOfOtherHistory);
+    const required = definition.snapshot_requirements;
+    if (required && BigInt(required.vb_uuid) !== vbucket.uuid) refuse(Status.scanOfOtherHistory);
+    // The SDK asks again until the write is on disk, or until its timeout.
+    if (required && required.seqno > vbucket.persistedSeqno) refuse(Status.temporaryFailure);
 
     const prefix = `${collectionId}:`;
-    const live = [...vbucket.documents()].flatMap(([id, document]): Entry[] =>
+    const live = [...vbucket.persistedDocuments()].flatMap(([id, document]): Entry[] =>
       id.startsWith(prefix) && bucket.isLive(document) ? [[id.slice(prefix.length), document]] : [],
     );
     const entries = sortedBy(select(live, definition), (key) => key);

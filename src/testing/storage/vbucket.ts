@@ -55,7 +55,7 @@ export class VBucket {
   readonly copies: (Copy | undefined)[];
   readonly #documents: Map<string, Document>;
   readonly #pending = new Map<string, PendingWrite & { document: Document; level: number }>();
-  /** The writes that some replica lacks, oldest first, each with what it replaced. */
+  /** The writes that some replica or the active node's disk lacks, oldest first, each with what it replaced. */
   #undo: { id: string; seqno: number; previous: Document | undefined }[] = [];
   /** The durable writes that were dropped, with the number of the drop, while some replica has not heard of that. */
   #dropped: { id: string; seqno: number; document: Document }[] = [];
@@ -90,9 +90,7 @@ export class VBucket {
   /** The last committed version that this node has, even if deleted or expired. */
   latest(id: string, node: number): Document | undefined {
     if (node === this.copies[0]?.node) return this.#documents.get(id);
-    const received = this.copyOn(node)?.received ?? 0;
-    const missed = this.#undo.find((write) => write.id === id && write.seqno > received);
-    const document = missed ? missed.previous : this.#documents.get(id);
+    const document = this.#versionAt(id, this.copyOn(node)?.received ?? 0);
     // Locks stay on the active node.
     return document && { ...document, lock: undefined };
   }
@@ -100,6 +98,24 @@ export class VBucket {
   /** The committed versions in the active copy, by id. */
   *documents(): Iterable<[string, Document]> {
     for (const entry of this.#documents) if (entry[1].vbucket === this) yield entry;
+  }
+
+  /** The sequence number of the last write on the active node's disk. */
+  get persistedSeqno(): number {
+    return this.copies[0]?.persisted ?? 0;
+  }
+
+  /** The versions on the active node's disk, by id. */
+  *persistedDocuments(): Iterable<[string, Document]> {
+    for (const [id] of this.documents()) {
+      const document = this.#versionAt(id, this.persistedSeqno);
+      if (document) yield [id, document];
+    }
+  }
+
+  #versionAt(id: string, seqno: number): Document | undefined {
+    const later = this.#undo.find((write) => write.id === id && write.seqno > seqno);
+    return later ? later.previous : this.#documents.get(id);
   }
 
   isPending(id: string): boolean {
@@ -132,7 +148,7 @@ export class VBucket {
       if (copy === this.copies[0] || !this.isHeld('replication', copy.node)) copy.received = this.seqno;
       if (!this.isHeld('persistence', copy.node)) copy.persisted = copy.received;
     }
-    if (this.#undo.length) this.#undo = this.#undo.filter(({ seqno }) => this.#someLacks(seqno));
+    if (this.#undo.length) this.#undo = this.#undo.filter(({ seqno }) => this.#needsUndo(seqno));
     if (this.#dropped.length) this.#dropped = this.#dropped.filter(({ seqno }) => this.#someLacks(seqno));
     for (const [id, { level, document }] of this.#pending) {
       if (this.#meets(level, document.seqno)) this.#end(id, true);
@@ -174,7 +190,7 @@ export class VBucket {
 
   #meets(level: number, seqno: number): boolean {
     const field = level === Level.persistToMajority ? 'persisted' : 'received';
-    if (level !== Level.majority && (this.copies[0]?.persisted ?? 0) < seqno) return false;
+    if (level !== Level.majority && this.persistedSeqno < seqno) return false;
     return this.#live.filter((copy) => copy[field] >= seqno).length >= this.#majority;
   }
 
@@ -182,9 +198,13 @@ export class VBucket {
     return this.copies.some((copy) => copy && copy.received < seqno);
   }
 
+  #needsUndo(seqno: number): boolean {
+    return this.#someLacks(seqno) || this.persistedSeqno < seqno;
+  }
+
   #commit(id: string, document: Document): void {
     const { seqno } = document;
-    if (this.#someLacks(seqno)) this.#undo.push({ id, seqno, previous: this.#documents.get(id) });
+    if (this.#needsUndo(seqno)) this.#undo.push({ id, seqno, previous: this.#documents.get(id) });
     this.#documents.set(id, document);
   }
 

@@ -94,7 +94,8 @@ export class Connection {
       return;
     }
     if (!this.#holds(decoded)) return void this.#replies.push(encodeReply(frame, this.#session.redirect()));
-    const request = reportOf(decoded, this.#session.client);
+    const collection = decoded.bucket.manifest.collection(decoded.collectionId);
+    const request = reportOf(decoded, this.#session.client, collection?.path);
     this.cluster.traffic.arrived(op);
     const { resets } = this.cluster;
     const effect = this.cluster.faults.effectOn(request) ?? NO_FAULT;

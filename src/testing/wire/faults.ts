@@ -38,6 +38,8 @@ export interface Fault extends FaultEffect {
   op?: Operation | Operation[] | undefined;
   /** Default: every key. */
   key?: string | RegExp | undefined;
+  /** As `scope.collection`. The default collection is `_default._default`. Default: every collection. */
+  collection?: string | undefined;
   /** The node that receives them, counted from 0. Default: every node. */
   node?: number | undefined;
   /** How many requests it hits; may be `Infinity`. Default: 1. */
@@ -73,6 +75,7 @@ const CHECKS = new Map<string, (value: unknown) => boolean>([
   ...Object.entries(EFFECT_CHECKS),
   ['op', (value) => [value].flat().every(oneOf(...Object.values(OPERATION_NAMES)))],
   ['key', (value) => typeof value === 'string' || types.isRegExp(value)],
+  ['collection', (value) => typeof value === 'string' && /^[^.]+\.[^.]+$/.test(value)],
   ['node', Number.isInteger],
   ['times', (value) => typeof value === 'number' && value >= 0],
 ]);
@@ -88,10 +91,11 @@ function chooserFor(fault: Fault): FaultChooser {
   if (effects.every((name) => fault[name] === undefined)) {
     throw new TypeError(`fault needs one of ${effects.join(', ')}`);
   }
-  const { op, key, node, times = 1, ...effect } = fault;
+  const { op, key, collection, node, times = 1, ...effect } = fault;
   let left = times;
   return (request) => {
     if (left < 1 || (op && ![op].flat().includes(request.op))) return undefined;
+    if (collection !== undefined && collection !== request.collection) return undefined;
     if (node !== undefined && node !== request.node) return undefined;
     if (types.isRegExp(key) ? request.key.search(key) < 0 : key !== undefined && key !== request.key) {
       return undefined;

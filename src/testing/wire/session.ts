@@ -36,7 +36,12 @@ const Feature = {
   virtualXattr: 0x15,
   createAsDeleted: 0x17,
   replicaLookups: 0x1c,
+  /** With this, a transaction also sends the flags of the document that it commits. */
+  binaryXattr: 0x21,
 };
+
+/** The name of a scope or a collection. An empty one stands for `_default`. */
+const VALID_NAME = /^(?![%$])[\w%$-]{0,251}$/;
 
 const OK: Reply = { status: Status.ok };
 const json = (body: object): Reply => ({
@@ -127,9 +132,9 @@ export class Session {
 
   #hello(agent: string, asked: Buffer): Reply {
     if (asked.length % 2) refuse(Status.invalid);
-    const accepted = Array.from({ length: asked.length / 2 }, (_, index) =>
-      asked.readUInt16BE(index * 2),
-    ).filter((feature) => Object.values(Feature).includes(feature));
+    const accepted = Array.from({ length: asked.length / 2 }, (_, index) => asked.readUInt16BE(index * 2))
+      .filter((feature) => Object.values(Feature).includes(feature))
+      .filter((feature) => feature !== Feature.binaryXattr || !isBefore(this.version, '7.6'));
     this.client = clientOf(agent);
     this.hasCollections = accepted.includes(Feature.collections);
     return { ...OK, value: Buffer.concat(accepted.map((feature) => pack([2, feature]))) };
@@ -170,7 +175,9 @@ export class Session {
 
   #collectionId(path: string): Reply {
     const { scopes, uid } = this.requireBucket().manifest;
-    const [scopeName, name] = path.split('.');
+    const names = path.split('.');
+    if (names.length !== 2 || !names.every((name) => VALID_NAME.test(name))) refuse(Status.invalid);
+    const [scopeName, name] = names;
     const scope = scopes.get(scopeName || '_default') ?? refuse(Status.unknownScope);
     const { id } = scope.collections.get(name || '_default') ?? refuse(Status.unknownCollection);
     return { ...OK, extras: pack([8, uid], [4, id]) };

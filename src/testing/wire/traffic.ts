@@ -5,6 +5,8 @@ import type { DocumentRequest } from './request';
 export interface Request {
   op: Operation;
   key: string;
+  /** As `scope.collection`. Empty if the collection has been dropped. */
+  collection: string;
   /** The bytes after the key. */
   value: Buffer;
   /** The guard that it carries; `0n` for none. */
@@ -21,8 +23,9 @@ export interface Request {
 export function reportOf(
   { op, key, frame, durabilityLevel = 0, node }: DocumentRequest,
   client: string,
+  collection = '',
 ): Request {
-  return { op, key, value: frame.value, cas: frame.cas, durabilityLevel, client, node };
+  return { op, key, collection, value: frame.value, cas: frame.cas, durabilityLevel, client, node };
 }
 
 /** A request that the server has just run. For a durable write, that is when it is committed or dropped. */

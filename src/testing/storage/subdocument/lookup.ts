@@ -26,7 +26,8 @@ export function lookupIn(bucket: Bucket, request: DocumentRequest): Reply {
     const attributes = spec.xattr.startsWith('$')
       ? virtualAttribute(spec.xattr, document, visibleCas, bucket.clock)
       : (document.xattrs ?? NO_ATTRIBUTES);
-    return bytesOf(operate(attributes, spec).result);
+    const value = bytesOf(operate(attributes, spec).result);
+    return spec.isBinary ? Buffer.from(value.toString(), 'base64') : value;
   };
   const results = specs.map((spec) => attempt(() => ({ status: Status.ok, value: valueAt(spec) })));
   const [whole, partial] = document.deleted

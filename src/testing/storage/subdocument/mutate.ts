@@ -72,6 +72,7 @@ class Edit {
   }
 
   #marked(spec: Spec): Spec {
+    if (spec.isBinary) return { ...spec, value: `"${bytesOf(spec.value).toString('base64')}"` };
     if (!spec.isMacro) return spec;
     const marker = `"${randomUUID()}"`;
     const expand = parseMacro(spec.value);
@@ -127,7 +128,7 @@ export function mutateIn(bucket: Bucket, request: DocumentRequest): Reply {
   const content = {
     value: bytesOf(edit.body),
     xattrs: edit.xattrs,
-    flags: current?.flags ?? 0,
+    flags: extras.length >= 8 ? extras.readUInt32BE(4) : (current?.flags ?? 0),
     expiry:
       current && !current.deleted && request.preserveExpiry
         ? current.expiry

@@ -12,7 +12,7 @@ export const Opcode = {
   pushLast: 0xcb, pushFirst: 0xcc, arrayInsert: 0xcd, addUnique: 0xce, counter: 0xcf,
 } as const;
 
-const PathFlag = { createParents: 0x01, xattr: 0x04, macro: 0x10 };
+const PathFlag = { createParents: 0x01, xattr: 0x04, macro: 0x10, binary: 0x20 };
 export const DocumentFlag = {
   upsert: 0x01,
   insert: 0x02,
@@ -28,6 +28,8 @@ export interface Spec {
   value: string;
   createParents: boolean;
   isMacro: boolean;
+  /** The attribute's value is bytes. It is stored as a JSON string in base64. */
+  isBinary: boolean;
   /** For an extended attribute: its name, which is the start of the path. */
   xattr?: string;
 }
@@ -42,17 +44,17 @@ interface Rule {
 
 const MAX_SPECS = 16;
 const MAX_PATH_BYTES = 1024;
-const { createParents, xattr, macro } = PathFlag;
+const { createParents, xattr, macro, binary } = PathFlag;
 const { upsert, insert, accessDeleted, createAsDeleted, revive } = DocumentFlag;
 const TOMBSTONES = accessDeleted | createAsDeleted | revive;
 const ADDS: Rule = {
   path: 'required',
   hasValue: true,
-  pathFlags: xattr | createParents | macro,
+  pathFlags: xattr | createParents | macro | binary,
   documentFlags: upsert | insert | TOMBSTONES,
 };
-const EDITS: Rule = { ...ADDS, pathFlags: xattr | macro, documentFlags: insert | TOMBSTONES };
-const READS: Rule = { path: 'required', pathFlags: xattr, documentFlags: accessDeleted };
+const EDITS: Rule = { ...ADDS, pathFlags: xattr | macro | binary, documentFlags: insert | TOMBSTONES };
+const READS: Rule = { path: 'required', pathFlags: xattr | binary, documentFlags: accessDeleted };
 
 const RULES: Record<'lookupIn' | 'mutateIn', Record<number, Rule>> = {
   lookupIn: {
@@ -130,6 +132,7 @@ export function decodeSpecs(request: DocumentRequest, documentFlags: number): Sp
       value: bytes.toString('latin1', valueAt, end),
       createParents: Boolean(flags & createParents || documentFlags & (upsert | insert)),
       isMacro: Boolean(flags & macro),
+      isBinary: Boolean(flags & binary),
     };
     check(spec, flags, documentFlags, specs, request);
     specs.push(spec);
