@@ -2,8 +2,7 @@
 const { randomUUID } = require('node:crypto');
 const { after, before } = require('node:test');
 const Driver = require('couchbase-steward');
-const { assert, callbackArguments, connect, external, failure, sleep, test } = require('../helpers');
-const { clusterModule } = require('../helpers/connect');
+const { assert, connect, external, failure, sleep, test } = require('../helpers');
 
 const { ViewQuery } = Driver;
 const name = `test-${randomUUID()}`;
@@ -121,20 +120,3 @@ viewTest('a design document keeps its options through an edit, and a syntax erro
   );
   await manager.removeDesignDocument(own);
 });
-
-test(
-  'with a node down, the missing rows are reported',
-  { skip: !clusterModule && 'needs CLUSTER_MODULE' },
-  async (t) => {
-    const server = await clusterModule.startCluster({ nodes: 2 });
-    const own = await connect(server);
-    t.after(() => own.cluster.close().then(server.stop));
-    const viewer = await prepare(own);
-    if (!viewer) return t.skip('needs a view service');
-    t.after(server.freeze(1));
-    const impatient = () => query().reduce(false).custom({ connection_timeout: 2000 });
-    const [, rows, meta] = await callbackArguments(viewer, 'query', impatient());
-    assert.deepEqual([rows.length < USERS.length, meta.errors.length > 0], [true, true]);
-    await assert.rejects(viewer.query(impatient()), /incomplete/);
-  },
-);

@@ -1,4 +1,4 @@
-const { AsyncLocalStorage } = require('node:async_hooks');
+const { AsyncLocalStorage, createHook } = require('node:async_hooks');
 const Driver = require('couchbase-steward');
 const {
   assert,
@@ -233,9 +233,16 @@ test('each transform runs in its own caller’s async context', async () => {
   assert.deepEqual(await db.read(key), [0, 1, 2]);
 });
 
-test('a lone call waits for no timer', async (t) => {
-  t.mock.timers.enable({ apis: ['setTimeout', 'setImmediate'] });
-  assert.deepEqual((await Driver.create(db.collection).atomic(db.key(), push(1))).value, [1]);
+test('a lone call waits for no timer', async () => {
+  // The library keeps the real timers when a test fakes them, so this watches the timers that the call starts.
+  const [inCall, started, fired] = [new AsyncLocalStorage(), new Map(), []];
+  const hook = createHook({
+    init: (id, type) => inCall.getStore() && type === 'Timeout' && started.set(id, new Error().stack),
+    before: (id) => started.has(id) && fired.push(started.get(id)),
+  }).enable();
+  const call = inCall.run(true, () => Driver.create(db.collection).atomic(db.key(), push(1)));
+  const { value } = await call.finally(() => hook.disable());
+  assert.deepEqual([value, fired], [[1], []]);
 });
 
 serverTest('a failed read fails the calls that waited for it, and the key stays usable', async () => {

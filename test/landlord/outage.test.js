@@ -119,7 +119,8 @@ for (const confirmBy of ['touch', 'replace']) {
       await db.collection.touch(touched, 600);
       await db.collection.upsert(written, 'theirs');
       await leases[0][method]();
-      await leases[1][method]().catch(({ name }) => assert.equal(name, 'ExpiredError'));
+      if (method === 'cancel') await leases[1].cancel();
+      else await assert.rejects(leases[1][method](), { name: 'ExpiredError' });
       assert.deepEqual([await db.read(touched), await db.read(written)], [stored, 'theirs']);
       if (method === 'confirm') assert.equal(await db.expiryOf(touched), 0);
     });

@@ -52,12 +52,20 @@ async function run(operations, seed, total, durabilityLevel) {
     }
   }
 
+  /** Runs while replication is held. Without durability, it gives a node that is sure to lose acknowledged updates. */
   async function beforeFailover() {
     await sleep(100 + random.below(200));
-    if (durabilityLevel !== 'none') return;
-    // In so short a time a workload writes only a few keys, and all of them may be on the nodes that survive.
-    allowed = calls + total / 2;
-    while (calls < Math.min(allowed, total)) await sleep(5);
+    if (durabilityLevel !== 'none') return undefined;
+    allowed = Infinity;
+    const updates = {};
+    return new Promise((resolve) => {
+      const stop = server.observe(({ request: { op, key, node }, ok }) => {
+        if (!ok || op !== 'replace' || !key.includes(':atomic:')) return;
+        // Several, because a fault may drop the reply to one.
+        tally(updates, node);
+        if (updates[node] === 10) resolve((stop(), node));
+      });
+    });
   }
 
   async function runPlan() {

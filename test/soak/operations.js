@@ -69,8 +69,9 @@ class Operations {
   /** Without durability, this loses the writes that `meanwhile` waits for. With it, they are pending when the node dies. */
   async failover({ below }, meanwhile) {
     const release = await this.server.hold('replication');
-    await meanwhile();
-    await this.server.failover(this.live.splice(below(NODES), 1)[0]);
+    const node = (await meanwhile()) ?? this.live[below(NODES)];
+    this.live = this.live.filter((other) => other !== node);
+    await this.server.failover(node);
     await release();
   }
 

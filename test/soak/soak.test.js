@@ -24,6 +24,7 @@ test(
   'without durability, it catches the updates that a failover loses',
   { skip: external && !process.env.CLUSTER_MODULE && 'needs a failover' },
   async () => {
-    await assert.rejects(soak(1, 6000, 'none'), /atomic: the update of call \d+ was lost/);
+    await soak.stop(); // the first run on a new cluster always has a failover
+    await assert.rejects(soak(1, 1000, 'none'), /atomic: the update of call \d+ was lost/);
   },
 );
