@@ -11,7 +11,11 @@ function compileRecipe(heading) {
     fs.readFileSync(path.join(__dirname, `../../docs/${name}.md`), 'utf8'),
   );
   const [, code] = /```ts\n([^]*?)```/.exec(pages.join('').split(`# ${heading}`)[1]);
-  return ts.transpile(code, { target: ts.ScriptTarget.ES2022, module: ts.ModuleKind.CommonJS });
+  return ts.transpile(code, {
+    target: ts.ScriptTarget.ES2022,
+    module: ts.ModuleKind.CommonJS,
+    esModuleInterop: true,
+  });
 }
 
 /** Runs compiled code with what the manual takes as given. Gives its exports, and that driver. */

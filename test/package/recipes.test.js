@@ -45,6 +45,18 @@ test('a purchase of seats that is cut off at any request is finished by the next
   }
 });
 
+test('in a DataLoader batch, a bad id or a failed read fails alone', async (t) => {
+  const { userLoader, driver, server } = await recipe(t, 'Batching reads with DataLoader');
+  await driver.upsertMany({ 'user::a': { n: 1 }, 'user::b': 0, 'user::broken': 2 });
+  server.fault({ op: 'get', key: 'user::broken', reply: 'internal' });
+  server.resetStats();
+  const loader = userLoader();
+  const ids = ['a', 'x'.repeat(300), 'nobody', {}, 'broken', '\ud800', 'b', 'a'];
+  const loaded = await Promise.all(ids.map((id) => loader.load(id).catch(() => 'failed')));
+  assert.deepEqual(loaded, [{ n: 1 }, 'failed', null, 'failed', 'failed', 'failed', 0, { n: 1 }]);
+  assert.equal(server.stats.requests.get, 4);
+});
+
 test('the rate limiter allows so many a minute', async (t) => {
   const { isAllowed } = await recipe(t, 'A rate limiter');
   assert.equal((await Promise.all(times(10, () => isAllowed('a', 3, 0)))).filter(Boolean).length, 3);
