@@ -38,7 +38,7 @@ class Arena {
     return this.server ? (await ask(this.server)).total : NaN;
   }
 
-  async withWorkers(name, groups, warmUp, body) {
+  async withWorkers(name, groups, timing, body) {
     const { target, prefix } = this;
     const workers = [];
     try {
@@ -46,7 +46,7 @@ class Arena {
         const worker = fork(path.join(__dirname, 'worker.js'), { execArgv: ['--expose-gc'] });
         workers.push(worker);
         // By message and not by argument, since the target holds a password.
-        worker.send({ target, prefix, name, parameterSets, warmUp });
+        worker.send({ target, prefix, name, parameterSets, ...timing });
         await reply(worker);
       }
       return await body(workers);
@@ -59,17 +59,18 @@ class Arena {
    * Runs the contenders in turn, round after round, and gives each one's medians and peak memory.
    * Each has a process, and so a peak, of its own. With `shared` they use one, since two processes running
    * the same code can differ by more than the few percent that some cases must tell apart.
+   * A sample is the mean of `backToBack` runs without a pause, which includes the garbage collection that they cause.
    */
-  compare(name, parameterSets, { rounds, warmUp = 1000, shared = false }) {
+  compare(name, parameterSets, { rounds, warmUp = 1000, shared = false, backToBack = 1 }) {
     const groups = shared ? [parameterSets] : parameterSets.map((parameters) => [parameters]);
-    return this.withWorkers(name, groups, warmUp, async (workers) => {
+    return this.withWorkers(name, groups, { warmUp, backToBack }, async (workers) => {
       const samples = parameterSets.map(() => []);
       for (let round = 0; round < rounds; round++) {
         // The order rotates, so that nobody always goes first.
         for (const index of samples.map((_, turn) => (turn + round) % samples.length)) {
           const before = await this.requests();
           const sample = await (shared ? ask(workers[0], index) : ask(workers[index]));
-          samples[index].push({ ...sample, requests: (await this.requests()) - before });
+          samples[index].push({ ...sample, requests: ((await this.requests()) - before) / backToBack });
         }
       }
       return samples.map((runs) => ({
@@ -83,13 +84,18 @@ class Arena {
 
   /** Runs the same contender in several processes at once. */
   together(name, parameters, count) {
-    return this.withWorkers(name, Array(count).fill([parameters]), 0, async (workers) => {
-      const before = await this.requests();
-      return {
-        samples: await Promise.all(workers.map((worker) => ask(worker))),
-        requests: (await this.requests()) - before,
-      };
-    });
+    return this.withWorkers(
+      name,
+      Array(count).fill([parameters]),
+      { warmUp: 0, backToBack: 1 },
+      async (workers) => {
+        const before = await this.requests();
+        return {
+          samples: await Promise.all(workers.map((worker) => ask(worker))),
+          requests: (await this.requests()) - before,
+        };
+      },
+    );
   }
 }
 

@@ -14,9 +14,12 @@ const timed = (work, baseline, base, ours, target) => ({
 
 const meanBurst = ({ results }) => ({ ms: median(results.map(({ ms }) => ms)) });
 
+/** A service makes one multi-key call after another, so each pays for the garbage of those before it. */
+const BACK_TO_BACK = { rounds: 3, backToBack: 8 };
+
 async function manyKeys(arena, work, name, parameters, target) {
   const sets = [...both(parameters), { ...parameters, by: 'sdk', quiet: true }];
-  const [base, ours, quiet] = await arena.compare(name, sets, { rounds: 11 });
+  const [base, ours, quiet] = await arena.compare(name, sets, BACK_TO_BACK);
   return [
     timed(work, '`Promise.all`', base, ours, target),
     timed(work, '`Promise.all`, untraced', quiet, ours, 1.15),
@@ -175,7 +178,7 @@ module.exports = {
       { ...work, by: 'sdk' },
       ...limits.map((concurrency) => ({ ...work, by: 'steward', concurrency })),
     ];
-    const [base, ...runs] = await arena.compare('bulk', sets, { rounds: 11 });
+    const [base, ...runs] = await arena.compare('bulk', sets, BACK_TO_BACK);
     return limits.map((limit, at) =>
       timed(`\`get\` of 5,000 hits at \`concurrency\` ${limit}`, '`Promise.all`', base, runs[at]),
     );

@@ -1,9 +1,9 @@
-// A process that hosts one contender or several. Each message asks for one timed run of one of them.
+// A process that hosts one contender or several. Each message asks for one timed sample of one of them.
 const Driver = require('couchbase-steward');
 const { connect } = require('../helpers/connect');
 const contenders = require('./contenders');
 
-async function main({ target, prefix, name, parameterSets, warmUp }) {
+async function main({ target, prefix, name, parameterSets, warmUp, backToBack }) {
   const quiet = { tracingConfig: { enableTracing: false }, metricsConfig: { enableMetrics: false } };
   const { cluster, collection } = await connect(target, parameterSets[0].quiet ? quiet : {});
   const context = { collection, driver: Driver.create(collection), prefix, target };
@@ -14,11 +14,16 @@ async function main({ target, prefix, name, parameterSets, warmUp }) {
   }
   process.on('disconnect', () => cluster.close());
   process.on('message', async (index) => {
-    // Nobody pays for another run's garbage.
-    globalThis.gc();
+    // Contenders that share a process must not pay for each other's garbage. One that is alone pays for its own.
+    if (runs.length > 1) globalThis.gc();
     const start = performance.now();
-    const result = await runs[index]();
-    process.send({ ms: performance.now() - start, megabytes: process.resourceUsage().maxRSS / 1024, result });
+    let result;
+    for (let run = 0; run < backToBack; run++) result = await runs[index]();
+    process.send({
+      ms: (performance.now() - start) / backToBack,
+      megabytes: process.resourceUsage().maxRSS / 1024,
+      result,
+    });
   });
   process.send({});
 }
