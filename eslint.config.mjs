@@ -12,7 +12,7 @@ const layer = (name, forbidden) => ({
 });
 
 export default defineConfig(
-  { ignores: ['dist'] },
+  { ignores: ['api', 'dist'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node }, rules: { eqeqeq: ['error', 'smart'] } },
   {

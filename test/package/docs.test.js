@@ -5,6 +5,7 @@ const { assert, ownServer, root, runNode, test } = require('../helpers');
 
 const shipped = [
   'README.md',
+  'CHANGELOG.md',
   'CONTRIBUTING.md',
   'LICENSE',
   ...fs.readdirSync(path.join(root, 'docs')).map((name) => `docs/${name}`),
