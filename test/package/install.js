@@ -89,7 +89,7 @@ before(async () => {
 
 test('the tarball holds the build and the manual, and nothing else', () => {
   const wanted =
-    /^package\/(package\.json|README\.md|CONTRIBUTING\.md|LICENSE|docs\/\w+\.(md|svg)|dist\/[\w/-]+\.(m?js|d\.m?ts))$/;
+    /^package\/(package\.json|README\.md|CHANGELOG\.md|CONTRIBUTING\.md|LICENSE|docs\/\w+\.(md|svg)|dist\/[\w/-]+\.(m?js|d\.m?ts))$/;
   assert.deepEqual(
     files.filter((file) => !wanted.test(file)),
     [],
