@@ -88,7 +88,7 @@ export class BucketMethods<Doc = unknown> {
         ]),
       );
     };
-    return bridge(this.operations.activity, args, run, {
+    return bridge(this.operations.activity, args, 2, run, {
       callback: (all) => [Object.values(all).filter((each) => 'error' in each).length, all],
     });
   }
@@ -107,7 +107,7 @@ export class BucketMethods<Doc = unknown> {
       return new LookupInBuilder(this.operations.activity, (specs) =>
         lookupIn(this.operations, args[0], specs, args[1]),
       );
-    return bridge(this.operations.activity, args, (key, specs, options) =>
+    return bridge(this.operations.activity, args, 3, (key, specs, options) =>
       lookupIn(this.operations, key, specs, options),
     );
   }
@@ -126,7 +126,7 @@ export class BucketMethods<Doc = unknown> {
       return new MutateInBuilder(this.operations.activity, (specs) =>
         mutateIn(this.operations, args[0], specs, args[1]),
       );
-    return bridge(this.operations.activity, args, (key, specs, options) =>
+    return bridge(this.operations.activity, args, 3, (key, specs, options) =>
       mutateIn(this.operations, key, specs, options),
     );
   }
@@ -141,7 +141,7 @@ export class BucketMethods<Doc = unknown> {
     ...rest: Trailing<QueryParameters, (error: CallbackError, rows: Row[], meta: QueryMeta) => void>
   ): void;
   query(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, (query, params) => runQuery(this, query, params), {
+    return bridge(this.operations.activity, args, 2, (query, params) => runQuery(this, query, params), {
       promise({ results, meta }) {
         if (args[0] instanceof ViewQuery) requireComplete(args[0], results, meta);
         return results;
@@ -160,7 +160,7 @@ export class BucketMethods<Doc = unknown> {
   ping(services?: readonly Service[]): Promise<PingResult>;
   ping(...rest: Trailing<readonly Service[], Callback<PingResult>>): void;
   ping(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, (services) => {
+    return bridge(this.operations.activity, args, 1, (services) => {
       const names = optional('services', services, checkArray)?.map((service) =>
         checkService('each service', service),
       );
@@ -177,14 +177,14 @@ export class BucketMethods<Doc = unknown> {
   diagnostics(): Promise<DiagnosticsResult>;
   diagnostics(callback: Callback<DiagnosticsResult>): void;
   diagnostics(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, () => clusterOf(this.collection).diagnostics());
+    return bridge(this.operations.activity, args, 0, () => clusterOf(this.collection).diagnostics());
   }
 
   /** Lets the calls under way finish, then closes the whole cluster connection, since SDK 4 cannot close one bucket. */
   disconnect(): Promise<void>;
   disconnect(callback: Callback<void>): void;
   disconnect(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, () => this.operations.activity.close());
+    return bridge(this.operations.activity, args, 0, () => this.operations.activity.close());
   }
 
   /** Sets this driver's transcoder from SDK 2's two functions. One that is left out is the default again. */
@@ -198,7 +198,7 @@ export class BucketMethods<Doc = unknown> {
     callback: Callback<void>,
   ): void;
   setTranscoder(this: Driver, encoder?: unknown, decoder?: unknown, callback?: unknown): unknown {
-    return bridge(this.operations.activity, [callback], () => {
+    return bridge(this.operations.activity, [callback], 0, () => {
       const encode = optional('encoder', encoder, checkFunction);
       const decode = optional('decoder', decoder, checkFunction);
       const fallback = this.operations.defaultTranscoder;
@@ -220,7 +220,7 @@ export class BucketMethods<Doc = unknown> {
   enableN1ql(hosts?: string | readonly string[]): Promise<void>;
   enableN1ql(hosts: string | readonly string[], callback: Callback<void>): void;
   enableN1ql(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, typeof args[0] === 'function' ? args : args.slice(1), () =>
+    return bridge(this.operations.activity, typeof args[0] === 'function' ? args : args.slice(1), 0, () =>
       Promise.resolve(),
     );
   }
@@ -229,7 +229,7 @@ export class BucketMethods<Doc = unknown> {
   invalidateQueryCache(): Promise<void>;
   invalidateQueryCache(callback: Callback<void>): void;
   invalidateQueryCache(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, () => Promise.resolve());
+    return bridge(this.operations.activity, args, 0, () => Promise.resolve());
   }
 }
 

@@ -98,7 +98,7 @@ abstract class Builder<Spec> {
       const paths = [...this.#paths];
       return new DocumentFragment(await this.run(this.#specs), paths, this.#probes);
     };
-    return bridge(this.activity, args, send, {
+    return bridge(this.activity, args, 0, send, {
       callback: (fragment) => [fragment.contents.filter(({ error }) => error).length || null, fragment],
     });
   }

@@ -91,14 +91,14 @@ export class BucketManager {
           () => true,
           (error: unknown) => Promise.reject(withCode(error, 'flush')),
         );
-    return bridge(this.#operations.activity, args, flush, this.#shape);
+    return bridge(this.#operations.activity, args, 0, flush, this.#shape);
   }
 
   /** Fails with the SDK's `DesignDocumentNotFoundError` if there is none. */
   getDesignDocument(name: string): Promise<DesignDocument>;
   getDesignDocument(name: string, callback: Callback<DesignDocument>): this;
   getDesignDocument(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (name) => this.#get(name), this.#shape);
+    return bridge(this.#operations.activity, args, 1, (name) => this.#get(name), this.#shape);
   }
 
   /** All design documents by name, those in development included. */
@@ -115,7 +115,7 @@ export class BucketManager {
         rows.map(({ doc }) => [doc.meta.id.replace(/^_design\//, ''), withViews(doc.json)]),
       );
     };
-    return bridge(this.#operations.activity, args, list, this.#shape);
+    return bridge(this.#operations.activity, args, 0, list, this.#shape);
   }
 
   /** Fails if one of that name exists. The server has no such guard, so this looks first and two callers can race. */
@@ -130,7 +130,7 @@ export class BucketManager {
       if (existing) throw new DesignDocumentExistsError('design document already exists');
       return this.#change('PUT', name, text);
     };
-    return bridge(this.#operations.activity, args, insert, this.#shape);
+    return bridge(this.#operations.activity, args, 2, insert, this.#shape);
   }
 
   /** Creates or overwrites a design document. */
@@ -140,6 +140,7 @@ export class BucketManager {
     return bridge(
       this.#operations.activity,
       args,
+      2,
       (name, doc) => this.#change('PUT', name, textOf(doc)),
       this.#shape,
     );
@@ -149,7 +150,7 @@ export class BucketManager {
   removeDesignDocument(name: string): Promise<true>;
   removeDesignDocument(name: string, callback: Callback<true>): this;
   removeDesignDocument(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (name) => this.#change('DELETE', name), this.#shape);
+    return bridge(this.#operations.activity, args, 1, (name) => this.#change('DELETE', name), this.#shape);
   }
 
   get #shape(): Shape<unknown> {

@@ -94,7 +94,7 @@ export class Sdk2Bucket extends EventEmitter {
   get<T = unknown>(key: Key, ...rest: Trailing<GetOptions, Callback<ReadResult<T>>>): void;
   get(...args: unknown[]): unknown {
     const operations = this.#operations;
-    return bridge(this.#operations.activity, args, (key, options) =>
+    return bridge(this.#operations.activity, args, 2, (key, options) =>
       operations.get(operations.key(key), operations.readOptions(options)),
     );
   }
@@ -104,7 +104,7 @@ export class Sdk2Bucket extends EventEmitter {
   getAndLock<T = unknown>(key: Key, ...rest: Trailing<LockOptions, Callback<ReadResult<T>>>): void;
   getAndLock(...args: unknown[]): unknown {
     const operations = this.#operations;
-    return bridge(this.#operations.activity, args, (key, options) =>
+    return bridge(this.#operations.activity, args, 2, (key, options) =>
       operations.getAndLock(operations.key(key), lockTimeOf(options), operations.requestOptions(options)),
     );
   }
@@ -114,7 +114,7 @@ export class Sdk2Bucket extends EventEmitter {
   remove(key: Key, ...rest: Trailing<GuardOptions, Callback<WriteResult>>): void;
   remove(...args: unknown[]): unknown {
     const operations = this.#operations;
-    return bridge(this.#operations.activity, args, (key, options) =>
+    return bridge(this.#operations.activity, args, 2, (key, options) =>
       operations.remove(operations.key(key), operations.writeOptions(options)),
     );
   }
@@ -124,7 +124,7 @@ export class Sdk2Bucket extends EventEmitter {
   disconnect(callback: Callback<void>): void;
   disconnect(...args: unknown[]): unknown {
     this.connected = false;
-    return bridge(this.#operations.activity, args, () => this.#driver.disconnect());
+    return bridge(this.#operations.activity, args, 0, () => this.#driver.disconnect());
   }
 
   /** @internal */

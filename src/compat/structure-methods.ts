@@ -20,7 +20,7 @@ export class StructureMethods {
     ...rest: Trailing<RequestOptions, Callback<ReadResult<T>>>
   ): void;
   mapGet(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, (key, path, options) =>
+    return bridge(this.operations.activity, args, 3, (key, path, options) =>
       new Structures(this).member(key, path, options),
     );
   }
@@ -34,7 +34,7 @@ export class StructureMethods {
     ...rest: Trailing<StructureOptions, Callback<WriteResult>>
   ): void;
   mapAdd(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, (key, path, value, options) =>
+    return bridge(this.operations.activity, args, 4, (key, path, value, options) =>
       new Structures(this).addMember(key, path, value, options),
     );
   }
@@ -43,7 +43,7 @@ export class StructureMethods {
   mapRemove(key: Key, path: string, options?: WriteOptions): Promise<WriteResult>;
   mapRemove(key: Key, path: string, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
   mapRemove(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, (key, path, options) =>
+    return bridge(this.operations.activity, args, 3, (key, path, options) =>
       new Structures(this).removeMember(key, path, options),
     );
   }
@@ -63,7 +63,7 @@ export class StructureMethods {
     ...rest: Trailing<RequestOptions, Callback<ReadResult<T>>>
   ): void;
   listGet(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, (key, index, options) =>
+    return bridge(this.operations.activity, args, 3, (key, index, options) =>
       new Structures(this).item(key, index, options),
     );
   }
@@ -100,7 +100,7 @@ export class StructureMethods {
   listRemove(key: Key, index: number, options?: WriteOptions): Promise<WriteResult>;
   listRemove(key: Key, index: number, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
   listRemove(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, (key, index, options) =>
+    return bridge(this.operations.activity, args, 3, (key, index, options) =>
       new Structures(this).removeItem(key, index, options),
     );
   }
@@ -114,7 +114,7 @@ export class StructureMethods {
     ...rest: Trailing<WriteOptions, Callback<WriteResult>>
   ): void;
   listSet(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, (key, index, value, options) =>
+    return bridge(this.operations.activity, args, 4, (key, index, value, options) =>
       new Structures(this).setItem(key, index, value, options),
     );
   }
@@ -137,7 +137,7 @@ export class StructureMethods {
   setExists(key: Key, value: unknown, options?: RequestOptions): Promise<ReadResult<boolean>>;
   setExists(key: Key, value: unknown, ...rest: Trailing<RequestOptions, Callback<ReadResult<boolean>>>): void;
   setExists(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, (key, value, options) =>
+    return bridge(this.operations.activity, args, 3, (key, value, options) =>
       new Structures(this).survey(key, options, (values) => values.includes(value)),
     );
   }
@@ -146,7 +146,7 @@ export class StructureMethods {
   setRemove(key: Key, value: unknown, options?: WriteOptions): Promise<WriteResult>;
   setRemove(key: Key, value: unknown, ...rest: Trailing<WriteOptions, Callback<WriteResult>>): void;
   setRemove(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, (key, value, options) =>
+    return bridge(this.operations.activity, args, 3, (key, value, options) =>
       new Structures(this).removeValue(key, value, options),
     );
   }
@@ -169,7 +169,9 @@ export class StructureMethods {
   queuePop<T = unknown>(key: Key, options?: WriteOptions): Promise<StoredResult<T>>;
   queuePop<T = unknown>(key: Key, ...rest: Trailing<WriteOptions, Callback<StoredResult<T>>>): void;
   queuePop(this: Driver, ...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, (key, options) => new Structures(this).pop(key, options));
+    return bridge(this.operations.activity, args, 2, (key, options) =>
+      new Structures(this).pop(key, options),
+    );
   }
 
   /** Counts the items. */
@@ -181,11 +183,11 @@ export class StructureMethods {
 }
 
 const size = (driver: Driver, args: unknown[]): unknown =>
-  bridge(driver.operations.activity, args, (key, options) =>
+  bridge(driver.operations.activity, args, 2, (key, options) =>
     new Structures(driver).survey(key, options, (values) => values.length),
   );
 
 const push = (driver: Driver, method: Push, createOption: CreateOption, args: unknown[]): unknown =>
-  bridge(driver.operations.activity, args, (key, value, options) =>
+  bridge(driver.operations.activity, args, 3, (key, value, options) =>
     new Structures(driver).push(method, createOption, key, value, options),
   );

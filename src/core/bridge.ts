@@ -51,26 +51,26 @@ function callBack(
   }
 }
 
-/**
- * The one callback bridge. `run` declares every parameter that comes before the callback;
- * the last of them may be left out by the caller.
- */
+/** Runs a public method in the style that its caller chose: returns a promise, or calls the callback in `args`. */
 export function bridge<T>(
   /** That of the connection which the call uses, if it uses one. */
   activity: Activity | undefined,
   args: unknown[],
+  /** How many parameters come before the callback. The caller may leave out the last of them. */
+  parameterCount: number,
   run: (...args: unknown[]) => Promise<T>,
   shape: Shape<T> = {},
 ): unknown {
   const last = Math.min(
-    run.length,
+    parameterCount,
     args.findLastIndex((argument) => argument != null),
   );
-  const hasCallback = last === run.length || (typeof args[last] === 'function' && last !== shape.ownFunction);
+  const hasCallback =
+    last === parameterCount || (typeof args[last] === 'function' && last !== shape.ownFunction);
   const callback = hasCallback ? checkFunction('callback', args[last]) : undefined;
   // A function that stands where a required argument belongs may be a callback that came early, or a wrong
   // argument. We cannot tell which, so the outcome goes both to it and into a returned promise.
-  const misplaced = last < run.length - 1;
+  const misplaced = last < parameterCount - 1;
 
   let outcome: Promise<T>;
   try {

@@ -12,7 +12,7 @@ import {
   type Verdict,
 } from './errors/classify';
 import { nameCause } from './errors/causes';
-import { kindOf } from './errors/kinds';
+import { nameOf } from './errors/kinds';
 import { AmbiguousWriteError } from './errors/classes';
 import { type RetryHook } from './hooks';
 import { withCode } from './errors/legacy-codes';
@@ -59,7 +59,7 @@ export interface Resend {
 /** Records on the error of one send what is known of its outcome, gives it its code, and fails with it. */
 function judge(error: unknown, request: Omit<Request<unknown, unknown>, 'present'>): Promise<never> {
   const { operation, key, repeat, options, isLockedNow } = request;
-  if (log.enabled) log('%s %j failed: %s', operation, key, kindOf(error));
+  if (log.enabled) log('%s %j failed: %s', operation, key, nameOf(error));
   const fail = (verdict: Verdict): never => {
     throw withCode(withVerdict(error, verdict), operation, repeat === 'read' || repeat === 'harmless');
   };
@@ -106,7 +106,7 @@ async function sendRepeatedly<Raw, T>(request: Request<Raw, T>, resend: Resend):
     if (mayHaveLanded && repeat === 'never') return undefined;
     const wait = waitAfter(error);
     if (wait !== undefined)
-      log('%s %j: %s, retry %d in %d ms', operation, key, kindOf(error), attempts, Math.round(wait));
+      log('%s %j: %s, retry %d in %d ms', operation, key, nameOf(error), attempts, Math.round(wait));
     return wait;
   };
   try {

@@ -279,6 +279,7 @@ export class Driver<Doc = unknown> {
     return bridge(
       this.#operations.activity,
       args,
+      3,
       (key, transform, options) => this.#atomic.run(key, transform, options),
       {
         ownFunction: 1,
@@ -335,6 +336,7 @@ export class Driver<Doc = unknown> {
     return bridge(
       this.#operations.activity,
       args,
+      3,
       (key, change, options) => this.#atomic.update(key, change, options),
       {
         ownFunction: 1,
@@ -355,7 +357,7 @@ export class Driver<Doc = unknown> {
   getAndLock<T = Doc>(key: Key, options?: LockOptions): Promise<ReadResult<T> | undefined>;
   getAndLock<T = Doc>(key: Key, ...rest: Trailing<LockOptions, Callback<ReadResult<T> | undefined>>): void;
   getAndLock(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (key, options) =>
+    return bridge(this.#operations.activity, args, 2, (key, options) =>
       this.#operations
         .getAndLock(this.#key(key), lockTimeOf(options), this.#operations.requestOptions(options))
         .catch(missIsFine),
@@ -366,7 +368,7 @@ export class Driver<Doc = unknown> {
   unlock(key: Key, cas: CasInput, options?: RequestOptions): Promise<void>;
   unlock(key: Key, cas: CasInput, ...rest: Trailing<RequestOptions, Callback<void>>): void;
   unlock(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (key, cas, options) =>
+    return bridge(this.#operations.activity, args, 3, (key, cas, options) =>
       this.#operations.unlock(this.#key(key), checkCas('cas', cas), this.#operations.requestOptions(options)),
     );
   }
@@ -379,7 +381,7 @@ export class Driver<Doc = unknown> {
     ...rest: Trailing<GuardOptions, Callback<ReadResult<T>>>
   ): void;
   getAndTouch(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (key, expiry, options) =>
+    return bridge(this.#operations.activity, args, 3, (key, expiry, options) =>
       this.#operations.getAndTouch(
         this.#key(key),
         checkExpiry('expiry', expiry),
@@ -392,7 +394,7 @@ export class Driver<Doc = unknown> {
   getReplica<T = Doc>(key: Key, options?: ReplicaOptions): Promise<ReadResult<T>>;
   getReplica<T = Doc>(key: Key, ...rest: Trailing<ReplicaOptions, Callback<ReadResult<T>>>): void;
   getReplica(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (key, options) =>
+    return bridge(this.#operations.activity, args, 2, (key, options) =>
       this.#operations.getReplica(
         this.#key(key),
         optional('index', checkOptions(options).index, checkWhole),
@@ -471,7 +473,7 @@ export class Driver<Doc = unknown> {
   touch(key: Key, expiry: Expiry, options?: GuardOptions): Promise<WriteResult>;
   touch(key: Key, expiry: Expiry, ...rest: Trailing<GuardOptions, Callback<WriteResult>>): void;
   touch(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (key, expiry, options) =>
+    return bridge(this.#operations.activity, args, 3, (key, expiry, options) =>
       this.#operations.touch(
         this.#key(key),
         checkExpiry('expiry', expiry),
@@ -493,7 +495,7 @@ export class Driver<Doc = unknown> {
   counter(key: Key, delta: number, options?: CounterOptions): Promise<StoredResult<number>>;
   counter(key: Key, delta: number, ...rest: Trailing<CounterOptions, Callback<StoredResult<number>>>): void;
   counter(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (key, delta, options) =>
+    return bridge(this.#operations.activity, args, 3, (key, delta, options) =>
       this.#operations.counter(
         this.#key(key),
         checkDelta('delta', delta),
@@ -535,14 +537,14 @@ export class Driver<Doc = unknown> {
     ...rest: Trailing<GetOptions & ManyOptions<ReadResult<T>>, Callback<ManyResult<ReadResult<T>>>>
   ): void;
   getMany(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (keys, options) => this.#getMany(keys, options));
+    return bridge(this.#operations.activity, args, 2, (keys, options) => this.#getMany(keys, options));
   }
 
   /** Removes each key. One key's failure never rejects; it is in `errors`. */
   removeMany(keys: Keys, options?: PerKey<GuardOptions>): Promise<ManyResult<WriteResult>>;
   removeMany(keys: Keys, ...rest: Trailing<PerKey<GuardOptions>, Callback<ManyResult<WriteResult>>>): void;
   removeMany(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (keys, options) => this.#removeMany(keys, options));
+    return bridge(this.#operations.activity, args, 2, (keys, options) => this.#removeMany(keys, options));
   }
 
   /** Sets each key's expiry. One key's failure never rejects; it is in `errors`. */
@@ -557,7 +559,7 @@ export class Driver<Doc = unknown> {
     ...rest: Trailing<PerKey<GuardOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   touchMany(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (keys, expiry, options) =>
+    return bridge(this.#operations.activity, args, 3, (keys, expiry, options) =>
       touchEach(this.#operations, checkKeys(this.#operations, keys), expiry, options),
     );
   }
@@ -579,7 +581,7 @@ export class Driver<Doc = unknown> {
     ...rest: Trailing<PerKey<InsertOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   insertMany(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (documents, options) =>
+    return bridge(this.#operations.activity, args, 2, (documents, options) =>
       storeEach(this.#operations, 'insert', documents, options),
     );
   }
@@ -602,7 +604,7 @@ export class Driver<Doc = unknown> {
     ...rest: Trailing<PerKey<WriteOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   upsertMany(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (documents, options) =>
+    return bridge(this.#operations.activity, args, 2, (documents, options) =>
       storeEach(this.#operations, 'upsert', documents, options),
     );
   }
@@ -617,7 +619,7 @@ export class Driver<Doc = unknown> {
     ...rest: Trailing<PerKey<WriteOptions>, Callback<ManyResult<WriteResult>>>
   ): void;
   replaceMany(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (documents, options) =>
+    return bridge(this.#operations.activity, args, 2, (documents, options) =>
       storeEach(this.#operations, 'replace', documents, options),
     );
   }
@@ -626,7 +628,7 @@ export class Driver<Doc = unknown> {
   getServerVersion(): Promise<string>;
   getServerVersion(callback: Callback<string>): void;
   getServerVersion(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, () =>
+    return bridge(this.#operations.activity, args, 0, () =>
       this.#operations.activity.track(serverVersion(this.collection)),
     );
   }
@@ -645,7 +647,7 @@ export class Driver<Doc = unknown> {
   }
 
   #store(operation: StoreOperation, args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (key, value, options) => {
+    return bridge(this.#operations.activity, args, 3, (key, value, options) => {
       const checked = this.#operations.writeOptions(options);
       if (operation === 'insert') refuseGuard(checked.cas, 'an insert');
       return this.#operations.store(
@@ -658,7 +660,7 @@ export class Driver<Doc = unknown> {
   }
 
   #concatenate(method: 'append' | 'prepend', args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (key, fragment, options) => {
+    return bridge(this.#operations.activity, args, 3, (key, fragment, options) => {
       const checked = this.#operations.writeOptions(options);
       return this.#operations.concatenate(
         method,

@@ -41,7 +41,7 @@ export function oneOrMany<T>(
   if (!isKeyList(args[0])) {
     const single = (key: unknown, options: unknown): Promise<T | undefined> =>
       isBlank(key) ? Promise.resolve(undefined) : one(key, options).catch(missIsFine);
-    return bridge(activity, args, single);
+    return bridge(activity, args, 2, single);
   }
   const multiple = async (given: unknown, options: unknown): Promise<Hits<T>> => {
     const keys = [...(given as Iterable<unknown>)];
@@ -55,5 +55,5 @@ export function oneOrMany<T>(
       withMisses,
     );
   };
-  return bridge(activity, args, multiple, HITS);
+  return bridge(activity, args, 2, multiple, HITS);
 }

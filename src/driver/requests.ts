@@ -1,6 +1,7 @@
 import type { Collection } from 'couchbase';
 import type { Encoded } from '../core/documents/encoding';
 import type { CheckedRead, CheckedWrite } from '../core/input/options';
+import { BlockedError } from '../core/errors/classes';
 import { isMismatch } from '../core/errors/classify';
 import { backoff, type Schedule } from '../core/retry';
 import type { Repeat } from '../core/send';
@@ -27,4 +28,6 @@ const MAX_ATTEMPTS = 20;
 
 /** Starts such a call again when the document has changed between two of its requests. */
 export const afterMismatch: Schedule = (error, attempts) =>
-  isMismatch(error) && attempts < MAX_ATTEMPTS ? backoff(attempts, 1, 50) : undefined;
+  (isMismatch(error) || error instanceof BlockedError) && attempts < MAX_ATTEMPTS
+    ? backoff(attempts, 1, 50)
+    : undefined;

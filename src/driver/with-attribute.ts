@@ -2,7 +2,8 @@
 import { LookupInSpec, type LookupInResult, type Transcoder } from 'couchbase';
 import { Encoded, VERBATIM } from '../core/documents/encoding';
 import { isMissingPath } from '../core/errors/classify';
-import { mismatch, withCode } from '../core/errors/legacy-codes';
+import { BlockedError } from '../core/errors/classes';
+import { withCode } from '../core/errors/legacy-codes';
 import { forReading, type CheckedRead } from '../core/input/options';
 import { digitsOf, undecoded, type Cas } from '../core/sdk-internals';
 import { afterMismatch, type Requests } from './requests';
@@ -100,7 +101,8 @@ export function getWithAttribute(
       };
     // An empty body, or a server or SDK that gives no flags or bytes this way.
     const plain = await operations.get<Encoded>(key, { ...options, transcoder: VERBATIM });
-    if (digitsOf(plain.cas) !== digitsOf(cas)) throw mismatch();
+    if (digitsOf(plain.cas) !== digitsOf(cas))
+      throw new BlockedError('the document kept changing between two reads');
     return { value: plain.value, cas, attribute, isInTransaction, clock };
   };
   return operations.retry('get', key, attempt, afterMismatch, options.signal);

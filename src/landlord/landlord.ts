@@ -138,7 +138,7 @@ export class Landlord {
   ): void;
   lease(...args: unknown[]): unknown {
     const entries = checkEntries('docs', args[0]);
-    return bridge(this.#store.activity, args, (_docs, options) =>
+    return bridge(this.#store.activity, args, 2, (_docs, options) =>
       this.#acquire(entries, checkOptions(options), 'lease'),
     );
   }
@@ -156,7 +156,7 @@ export class Landlord {
   resume<T = unknown>(ticket: string): Promise<Lease<T>>;
   resume<T = unknown>(ticket: string, callback: Callback<Lease<T>>): void;
   resume(...args: unknown[]): unknown {
-    return bridge(this.#store.activity, args, async (ticket) => {
+    return bridge(this.#store.activity, args, 1, async (ticket) => {
       const { ownership, holdings, values, ttl } = await this.#tickets('resume').resume(ticket, this.#step);
       return new Lease(
         new Reservation({ ...this.#store, ownership }, this.#step, false, holdings),
@@ -180,7 +180,7 @@ export class Landlord {
   confirm(ticket: string): Promise<void>;
   confirm(ticket: string, callback: Callback<void>): void;
   confirm(...args: unknown[]): unknown {
-    return bridge(this.#store.activity, args, (ticket) =>
+    return bridge(this.#store.activity, args, 1, (ticket) =>
       this.#tickets('confirm').confirm(ticket, this.#step),
     );
   }
@@ -199,7 +199,9 @@ export class Landlord {
   cancel(ticket: string): Promise<void>;
   cancel(ticket: string, callback: Callback<void>): void;
   cancel(...args: unknown[]): unknown {
-    return bridge(this.#store.activity, args, (ticket) => this.#tickets('cancel').cancel(ticket, this.#step));
+    return bridge(this.#store.activity, args, 1, (ticket) =>
+      this.#tickets('cancel').cancel(ticket, this.#step),
+    );
   }
 
   /**
@@ -230,7 +232,7 @@ export class Landlord {
       const lease = await this.#acquire(checkEntries('docs', docs), options, 'withLease');
       return supervise(lease, work, { ...supervision, ending: 'confirm' });
     };
-    return bridge(this.#store.activity, args, run, { ownFunction: 1 });
+    return bridge(this.#store.activity, args, 3, run, { ownFunction: 1 });
   }
 
   /**
@@ -270,7 +272,7 @@ export class Landlord {
       const fence = fenceOf(lease);
       return supervise(lease, (_, signal) => work({ signal, fence }), { ...supervision, ending: 'release' });
     };
-    return bridge(this.#store.activity, args, run, { ownFunction: 1 });
+    return bridge(this.#store.activity, args, 3, run, { ownFunction: 1 });
   }
 
   #tickets(call: string): TicketCalls {

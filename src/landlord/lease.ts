@@ -85,7 +85,7 @@ export class Lease<T = unknown> {
   confirm(): Promise<this>;
   confirm(callback: Callback<this>): void;
   confirm(...args: unknown[]): unknown {
-    return this.#call(args, () =>
+    return this.#call(args, 0, () =>
       this.#inTurn(async () => {
         await this.#renew(0);
         this.#state = 'confirmed';
@@ -106,7 +106,7 @@ export class Lease<T = unknown> {
   extend(ttl?: number): Promise<this>;
   extend(...rest: [callback: Callback<this>] | [ttl: number | undefined, callback: Callback<this>]): void;
   extend(...args: unknown[]): unknown {
-    return this.#call(args, (given) => {
+    return this.#call(args, 1, (given) => {
       const ttl = optional('ttl', given, checkTtl) ?? this.#ttl;
       return this.#inTurn(() => this.#renew(ttl));
     });
@@ -124,7 +124,7 @@ export class Lease<T = unknown> {
   cancel(): Promise<this>;
   cancel(callback: Callback<this>): void;
   cancel(...args: unknown[]): unknown {
-    return this.#call(args, () => this.#inTurn(async () => (this.isExpired ? undefined : this.#cancel())));
+    return this.#call(args, 0, () => this.#inTurn(async () => (this.isExpired ? undefined : this.#cancel())));
   }
 
   /**
@@ -146,7 +146,7 @@ export class Lease<T = unknown> {
       ticket = this.#reservation.toTicket(this.#ttl);
       this.#state = 'detached';
     };
-    return bridge(this.#reservation.store.activity, args, () => this.#inTurn(step).then(() => ticket));
+    return bridge(this.#reservation.store.activity, args, 0, () => this.#inTurn(step).then(() => ticket));
   }
 
   /** Cancels the lease if it is still open. This is what `await using` calls. */
@@ -178,8 +178,8 @@ export class Lease<T = unknown> {
   }
 
   /** As in landlord, the callback gets the lease even with an error. */
-  #call(args: unknown[], run: (...args: unknown[]) => Promise<this>): unknown {
-    return bridge(this.#reservation.store.activity, args, run, { afterError: [this] });
+  #call(args: unknown[], parameterCount: number, run: (...args: unknown[]) => Promise<this>): unknown {
+    return bridge(this.#reservation.store.activity, args, parameterCount, run, { afterError: [this] });
   }
 
   #inTurn(step: () => void | Promise<void>): Promise<this> {

@@ -10,7 +10,7 @@
  */
 import { BlockedError } from '../core/errors/classes';
 import { isTaken } from '../core/errors/classify';
-import { kindOf } from '../core/errors/kinds';
+import { nameOf } from '../core/errors/kinds';
 import { log } from '../core/log';
 import { now } from '../core/waiting';
 import { CollisionError } from '../landlord/errors';
@@ -193,7 +193,7 @@ export class Claims {
       this.storage
         .retrying('release', claimKey, () => step(claimKey))
         .catch((error: unknown) => {
-          log('claim %j stays: %s', claimKey, kindOf(error));
+          log('claim %j stays: %s', claimKey, nameOf(error));
           throw error;
         }),
     );

@@ -111,7 +111,7 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
   insert(key: Key, value: T, options?: IndexWriteOptions): Promise<StoredResult<T>>;
   insert(key: Key, value: T, ...rest: Trailing<IndexWriteOptions, Callback<StoredResult<T>>>): void;
   insert(...args: unknown[]): unknown {
-    return bridge(this.#claims.storage.operations.activity, args, (key, value, options) => {
+    return bridge(this.#claims.storage.operations.activity, args, 3, (key, value, options) => {
       const { claims, expiry } = this.#call(options);
       return new Insert(claims, this.#key(key), value, expiry).run();
     });
@@ -143,7 +143,7 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
       const { claims, expiry } = this.#call(options);
       return this.#changes.update(claims, this.#key(key), checkFunction('change', change), expiry);
     };
-    return bridge(this.#claims.storage.operations.activity, args, run, { ownFunction: 1 });
+    return bridge(this.#claims.storage.operations.activity, args, 3, run, { ownFunction: 1 });
   }
 
   /**
@@ -158,7 +158,7 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
   remove(key: Key, options?: IndexCallOptions): Promise<WriteResult | undefined>;
   remove(key: Key, ...rest: Trailing<IndexCallOptions, Callback<WriteResult | undefined>>): void;
   remove(...args: unknown[]): unknown {
-    return bridge(this.#claims.storage.operations.activity, args, (key, options) =>
+    return bridge(this.#claims.storage.operations.activity, args, 2, (key, options) =>
       this.#changes.remove(this.#call(options).claims, this.#key(key)),
     );
   }
@@ -182,7 +182,7 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
     ...rest: Trailing<IndexCallOptions, Callback<ReadResult<T> | undefined>>
   ): void;
   findBy(...args: unknown[]): unknown {
-    return bridge(this.#claims.storage.operations.activity, args, (field, value, options) =>
+    return bridge(this.#claims.storage.operations.activity, args, 3, (field, value, options) =>
       this.#findBy(this.#call(options).claims, field, value),
     );
   }
@@ -201,7 +201,7 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
     ...rest: Trailing<ManyOptions & IndexCallOptions, Callback<AdoptResult>>
   ): void;
   adopt(...args: unknown[]): unknown {
-    return bridge(this.#claims.storage.operations.activity, args, (keys, options) =>
+    return bridge(this.#claims.storage.operations.activity, args, 2, (keys, options) =>
       adopt(this.#call(options).claims, keys, checkOptions(options)),
     );
   }

@@ -104,7 +104,7 @@ export class Wrapper {
       const checked = this.#operations.readOptions(options);
       return this.#read(keys, options, (key) => this.#operations.get(key, checked));
     };
-    return bridge(this.#operations.activity, args, run, this.#found);
+    return bridge(this.#operations.activity, args, 2, run, this.#found);
   }
 
   /** Reads and locks documents. One that is locked already fails with `casFailure`. */
@@ -118,7 +118,7 @@ export class Wrapper {
       const [lockTime, checked] = [lockTimeOf(options), this.#operations.requestOptions(options)];
       return this.#read(keys, options, (key) => this.#operations.getAndLock(key, lockTime, checked));
     };
-    return bridge(this.#operations.activity, args, run, this.#found);
+    return bridge(this.#operations.activity, args, 2, run, this.#found);
   }
 
   /** Reads documents and sets their expiry. */
@@ -140,7 +140,7 @@ export class Wrapper {
         (key, own) => this.#operations.getAndTouch(key, own.expiry ?? 0, own),
         'maxReadsPerOp',
       );
-    return bridge(this.#operations.activity, args, run, this.#found);
+    return bridge(this.#operations.activity, args, 3, run, this.#found);
   }
 
   /** Reads copies that may be out of date. `index` may be given by key. */
@@ -158,7 +158,7 @@ export class Wrapper {
         this.#operations.getReplica(key, byKey.get(key) ?? shared, checked),
       );
     };
-    return bridge(this.#operations.activity, args, run, this.#found);
+    return bridge(this.#operations.activity, args, 2, run, this.#found);
   }
 
   /** Adds a signed `delta` to counters. Without `initial`, a missing one is a miss. */
@@ -176,7 +176,7 @@ export class Wrapper {
       ];
       return this.#write(keys, options, (key, own) => this.#operations.counter(key, step, initial, own));
     };
-    return bridge(this.#operations.activity, args, run, this.#found);
+    return bridge(this.#operations.activity, args, 3, run, this.#found);
   }
 
   /** Creates documents. Taken keys are in `existing`, and are no error. */
@@ -250,6 +250,7 @@ export class Wrapper {
     return bridge(
       this.#operations.activity,
       args,
+      2,
       (keys, options) => this.#write(keys, options, (key, own) => this.#operations.remove(key, own)),
       this.#changed,
     );
@@ -271,7 +272,7 @@ export class Wrapper {
       this.#write(keys, { ...checkOptions(options), expiry }, (key, own) =>
         this.#operations.touch(key, own.expiry ?? 0, own),
       );
-    return bridge(this.#operations.activity, args, run, this.#changed);
+    return bridge(this.#operations.activity, args, 3, run, this.#changed);
   }
 
   /** Opens locks. `results` says for each key that exists whether it was unlocked. */
@@ -308,7 +309,7 @@ export class Wrapper {
       for (const key of outcomes.errors.keys()) outcomes.results.set(key, { value: false });
       return outcomes;
     };
-    return bridge(this.#operations.activity, args, run, replyWith(this, 'results', 'misses'));
+    return bridge(this.#operations.activity, args, 3, run, replyWith(this, 'results', 'misses'));
   }
 
   /** Runs a view query, or a SQL++ statement with positional or named parameters. */
@@ -318,10 +319,16 @@ export class Wrapper {
     ...rest: Trailing<QueryParameters, (error: CallbackError, results: Row[], meta: QueryMeta) => void>
   ): this;
   query(...args: unknown[]): unknown {
-    return bridge(this.#operations.activity, args, (query, params) => runQuery(this.#driver, query, params), {
-      returns: this,
-      callback: ({ results, meta }) => [null, results, meta],
-    });
+    return bridge(
+      this.#operations.activity,
+      args,
+      2,
+      (query, params) => runQuery(this.#driver, query, params),
+      {
+        returns: this,
+        callback: ({ results, meta }) => [null, results, meta],
+      },
+    );
   }
 
   /** Flush and design documents. */
@@ -331,7 +338,7 @@ export class Wrapper {
 
   /** Closes the whole cluster connection once the calls under way have finished, since SDK 4 cannot close one bucket. */
   disconnect(callback: Callback<void> = () => {}): this {
-    bridge(this.#operations.activity, [callback], () => this.#operations.activity.close());
+    bridge(this.#operations.activity, [callback], 0, () => this.#operations.activity.close());
     return this;
   }
 
@@ -405,7 +412,7 @@ export class Wrapper {
         (others) =>
           storeEach(this.#operations, operation, new Map(others), this.#limited('maxWritesPerOp', options)),
       );
-    return bridge(this.#operations.activity, args, run, replyWith(this, ...fields));
+    return bridge(this.#operations.activity, args, 2, run, replyWith(this, ...fields));
   }
 
   #concatenate(method: 'append' | 'prepend', args: unknown[]): unknown {
@@ -413,7 +420,7 @@ export class Wrapper {
       const bytes = this.#operations.fragment(fragment, this.#operations.requestOptions(options));
       return this.#write(keys, options, (key, own) => this.#operations.concatenate(method, key, bytes, own));
     };
-    return bridge(this.#operations.activity, args, run, this.#changed);
+    return bridge(this.#operations.activity, args, 3, run, this.#changed);
   }
 }
 

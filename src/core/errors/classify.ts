@@ -1,7 +1,7 @@
 /** The one place that reads meaning into errors. */
 import { errors } from './codes';
 import { sharedMap } from './identity';
-import { kindOf } from './kinds';
+import { kindOf, type ErrorKind } from './kinds';
 import { BlockedError, DOCUMENT_IS_LOCKED, MultiError, StewardError } from './classes';
 
 interface ErrorFields {
@@ -51,9 +51,9 @@ const GUARDRAILS = new Map<unknown, string>([
 export const fields = (error: unknown): ErrorFields => (typeof error === 'object' && error) || {};
 
 const named =
-  (...names: unknown[]) =>
+  (...kinds: ErrorKind[]) =>
   (error: unknown): boolean =>
-    names.includes(kindOf(error));
+    kinds.includes(kindOf(error) as ErrorKind);
 
 export const isMiss = named('DocumentNotFoundError');
 export const isTaken = named('DocumentExistsError');

@@ -5,7 +5,7 @@
 import * as sdk from 'couchbase';
 
 // prettier-ignore
-const BY_NATIVE_CODE = new Map<unknown, string>([
+const NATIVE_CODES = [
   [2, 'RequestCanceledError'], [3, 'InvalidArgumentError'], [4, 'ServiceNotAvailableError'],
   [5, 'InternalServerFailureError'], [6, 'AuthenticationFailureError'], [7, 'TemporaryFailureError'],
   [9, 'CasMismatchError'], [10, 'BucketNotFoundError'], [11, 'CollectionNotFoundError'],
@@ -18,18 +18,26 @@ const BY_NATIVE_CODE = new Map<unknown, string>([
   [115, 'PathInvalidError'], [116, 'PathTooBigError'], [117, 'PathTooDeepError'], [118, 'ValueTooDeepError'],
   [119, 'ValueInvalidError'], [120, 'DocumentNotJsonError'], [121, 'NumberTooBigError'], [122, 'DeltaInvalidError'],
   [123, 'PathExistsError'], [131, 'DocumentNotLockedError'], [502, 'DesignDocumentNotFoundError'],
-]);
+] as const;
+/** The SDK creates these in JavaScript, so they have no native code. */
+const OTHER_SDK_KINDS = ['TimeoutError', 'ClusterClosedError', 'ConnectionClosedError'] as const;
+// prettier-ignore
+const NON_SDK_KINDS = [
+  'AmbiguousWriteError', 'BlockedError', 'ContentionError', 'NotSentError', 'StoreError', 'RangeError', 'TypeError',
+] as const;
+
+/** The errors that the library acts on. A misspelled name does not compile. */
+export type ErrorKind =
+  (typeof NATIVE_CODES)[number][1] | (typeof OTHER_SDK_KINDS)[number] | (typeof NON_SDK_KINDS)[number];
+
+const BY_NATIVE_CODE = new Map<unknown, ErrorKind>(NATIVE_CODES);
 
 type ErrorClass = new (cause?: unknown) => Error;
 const classNamed = (name = ''): ErrorClass | undefined =>
   (sdk as unknown as Record<string, ErrorClass>)[name];
 
-const NAMES = new Set<unknown>([
-  ...BY_NATIVE_CODE.values(),
-  'TimeoutError',
-  'ClusterClosedError',
-  'ConnectionClosedError',
-]);
+const NAMES = new Set<unknown>([...BY_NATIVE_CODE.values(), ...OTHER_SDK_KINDS]);
+const KINDS = new Set([...NAMES, ...NON_SDK_KINDS]);
 /** For errors that are made in JavaScript, and so have no native cause. */
 const BY_CLASS = new Map<unknown, unknown>([...NAMES].map((name) => [classNamed(name as string), name]));
 
@@ -40,13 +48,19 @@ interface Shape {
 }
 
 /** The name that an error's class has in the SDK's source, or else the error's own `name`. */
-export function kindOf(error: unknown): unknown {
+export function nameOf(error: unknown): unknown {
   if (typeof error !== 'object' || !error) return undefined;
   const { name, cause } = error as Shape;
   // Each of the SDK's errors has a `context`, if only an undefined one. A native error has none.
   if (NAMES.has(name) || !('context' in error)) return name;
   const isNative = typeof cause === 'object' && cause !== null && !('context' in cause);
   return BY_CLASS.get(error.constructor) ?? (isNative ? BY_NATIVE_CODE.get(cause.code) : undefined) ?? name;
+}
+
+/** The error's name if the library acts on errors of that name, and otherwise `undefined`. */
+export function kindOf(error: unknown): ErrorKind | undefined {
+  const name = nameOf(error);
+  return KINDS.has(name) ? (name as ErrorKind) : undefined;
 }
 
 /** The error that the SDK would raise for one from its native layer. */

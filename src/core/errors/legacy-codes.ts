@@ -2,7 +2,7 @@
 import { CasMismatchError, DocumentNotFoundError } from 'couchbase';
 import { fields, isLocked, isMismatch, isStillLocked, isTemporary, isTimeout } from './classify';
 import { errors } from './codes';
-import { kindOf } from './kinds';
+import { kindOf, type ErrorKind } from './kinds';
 
 const LOCK_IS_TEMPORARY = ['get', 'lookupIn', 'getAndLock', 'getAndTouch', 'touch'];
 
@@ -33,7 +33,7 @@ const CODES = new Map<unknown, number>(
     ValueInvalidError: errors.subdocCannotInsertValue,
     ValueTooDeepError: errors.subdocValueTooDeep,
     ValueTooLargeError: errors.objectTooBig,
-  }),
+  } satisfies Partial<Record<ErrorKind, number>>),
 );
 
 function legacyCode(error: unknown, operation: string, isRepeatable: boolean): number | undefined {

@@ -1,7 +1,7 @@
 /** Taking and opening the server's lock on a document, for `atomicLock`. */
 import { isHeldOff } from '../../core/errors/classify';
 import { type Encoded } from '../../core/documents/encoding';
-import { kindOf } from '../../core/errors/kinds';
+import { nameOf } from '../../core/errors/kinds';
 import { log } from '../../core/log';
 import { type CheckedRead } from '../../core/input/options';
 import { fewAttempts } from '../../core/retry';
@@ -29,7 +29,7 @@ export async function unlock(
   const ended = operations
     .using({ after: (error) => (isHeldOff(error) ? undefined : few(error)) })
     .unlock(key, cas, { timeout })
-    .catch((error: unknown) => log('atomic %j: not unlocked, %s', key, kindOf(error)))
+    .catch((error: unknown) => log('atomic %j: not unlocked, %s', key, nameOf(error)))
     .then(() => true);
   if (await within(UNLOCK_PATIENCE, ended)) return;
   // Before 7.6, a lock that has run out is a temporary failure, which the SDK resends until it times out.

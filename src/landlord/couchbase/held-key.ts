@@ -18,8 +18,7 @@ import {
   mayHaveApplied,
 } from '../../core/errors/classify';
 import { VERBATIM, type Encoded } from '../../core/documents/encoding';
-import { StewardError } from '../../core/errors/classes';
-import { mismatch } from '../../core/errors/legacy-codes';
+import { heldByLock, StewardError } from '../../core/errors/classes';
 import { isDurable, type CheckedWrite } from '../../core/input/options';
 import { digitsOf, isLockedCas, type Cas } from '../../core/sdk-internals';
 import { countdown } from '../../core/waiting';
@@ -112,7 +111,7 @@ export class HeldKey {
         .store('insert', this.id, this.#value, { ...this.#write, expiry })
         .catch((error: unknown) => (isTaken(error) ? undefined : Promise.reject(error)));
       const cas = written?.cas ?? (await this.#read());
-      if (isLockedCas(cas)) throw mismatch();
+      if (isLockedCas(cas)) throw heldByLock();
       this.etag = digitsOf(cas);
       this.state = written ? 'written' : 'unsure';
     });

@@ -112,7 +112,7 @@ export class CouchbaseStore implements Store {
     callback: StoreCallback<Map<string, InsertResult>>,
   ): void;
   insert(...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, async (docs, options) => {
+    return bridge(this.operations.activity, args, 2, async (docs, options) => {
       const values = new Map(checkEntries('docs', docs) as [Key, unknown][]);
       const { results, errors } = await storeEach(
         this.operations.reportingTo((options as StepOptions | undefined)?.onRetry),
@@ -137,7 +137,7 @@ export class CouchbaseStore implements Store {
   touch(keys: Iterable<string>, options: TtlOptions): Promise<Map<string, TouchResult>>;
   touch(keys: Iterable<string>, options: TtlOptions, callback: StoreCallback<Map<string, TouchResult>>): void;
   touch(...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, async (given, options) => {
+    return bridge(this.operations.activity, args, 2, async (given, options) => {
       const keys = keyList(given);
       const expiry = expiryOf(options);
       const { results, errors } = await this.#each(keys, (key, own) =>
@@ -157,7 +157,7 @@ export class CouchbaseStore implements Store {
   remove(keys: Iterable<string>): Promise<RemoveResult>;
   remove(keys: Iterable<string>, callback: StoreCallback<RemoveResult>): void;
   remove(...args: unknown[]): unknown {
-    return bridge(this.operations.activity, args, async (given) => {
+    return bridge(this.operations.activity, args, 1, async (given) => {
       const keys = keyList(given);
       const { errors } = await this.#each(keys, (key, own) => this.operations.remove(key, own));
       const failed = (key: string): boolean => errors.has(String(key));

@@ -9,7 +9,7 @@
 import { MutateInSpec, StoreSemantics } from 'couchbase';
 import type { Encoded } from '../../../core/documents/encoding';
 import { formatOf, STANDARD } from '../../../core/documents/transcoder';
-import { AmbiguousWriteError, IdempotencyMismatchError } from '../../../core/errors/classes';
+import { AmbiguousWriteError, BlockedError, IdempotencyMismatchError } from '../../../core/errors/classes';
 import { isClosed, isPolled } from '../../../core/errors/classify';
 import { mismatch } from '../../../core/errors/legacy-codes';
 import { Failure } from '../../../core/fan-out';
@@ -182,7 +182,9 @@ class ReceiptAccess implements Access<KeyedRequest> {
           (error, attempts) => (isOver(error) ? undefined : backoff(attempts, 2, 250)),
         )
         .catch(() => 'unknown' as const);
-      if (verdict === 'not landed') throw mismatch();
+      // Another write has moved the CAS. If the caller gave that CAS, this is a real mismatch. Otherwise the round retries.
+      if (verdict === 'not landed')
+        throw this.plan.write.cas ? mismatch() : new BlockedError('other writers kept winning');
       if (verdict !== 'unknown') return verdict;
       throw doubt;
     }
