@@ -12,7 +12,7 @@ import { isConflict, isMiss, isPolled, isTemporary, isUnretrievable } from '../c
 import { checkSize, encode, Encoded, VERBATIM } from '../core/documents/encoding';
 import { callHook, type RetryHook } from '../core/hooks';
 import {
-  forReading,
+  subRequestOptions,
   isDurable,
   readOptions,
   requestDefaults,
@@ -295,7 +295,7 @@ export class Operations {
    * is hidden from reads, and from a remove. A replace with a CAS waits for it, and no document has this CAS.
    */
   async requireMissing(key: string, given: CheckedRead): Promise<void> {
-    const options = { ...forReading(given), cas: '1' };
+    const options = subRequestOptions(given, { cas: '1' });
     await this.#put('replace', key, 'read', new Encoded(Buffer.alloc(0), 0), options).catch(missIsFine);
   }
 
@@ -314,9 +314,9 @@ export class Operations {
   }
 
   /** Whether a read finds the document locked; `undefined` if the read fails. */
-  isLocked(key: string, { timeout }: CheckedRead): Promise<boolean | undefined> {
+  isLocked(key: string, options: CheckedRead): Promise<boolean | undefined> {
     return this.using(null)
-      .get(key, { timeout, transcoder: VERBATIM })
+      .get(key, subRequestOptions(options, { signal: undefined, transcoder: VERBATIM }))
       .then(
         ({ cas }) => isLockedCas(cas),
         (error) => (isMiss(error) ? false : undefined),
@@ -427,7 +427,7 @@ export class Operations {
       'unlock',
       key,
       'harmless',
-      { ...forReading(options), signal: undefined },
+      subRequestOptions(options, { signal: undefined }),
       (own, collection) => collection.unlock(key, cas, own),
     );
   }

@@ -2,7 +2,7 @@
 import { DeltaInvalidError } from 'couchbase';
 import { Encoded, VERBATIM } from '../core/documents/encoding';
 import { mismatch, withCode } from '../core/errors/legacy-codes';
-import { forReading, type CheckedWrite } from '../core/input/options';
+import { subRequestOptions, type CheckedWrite } from '../core/input/options';
 import { digitsOf, isLockedCas } from '../core/sdk-internals';
 import { afterMismatch, type Requests } from './requests';
 import type { StoredResult, WriteResult } from './types';
@@ -15,7 +15,7 @@ function rewrite(
   change: (stored: Encoded) => Encoded,
 ): Promise<WriteResult & { stored: Encoded }> {
   const attempt = async (): Promise<WriteResult & { stored: Encoded }> => {
-    const found = await operations.get<Encoded>(key, { ...forReading(options), transcoder: VERBATIM });
+    const found = await operations.get<Encoded>(key, subRequestOptions(options, { transcoder: VERBATIM }));
     const cas = options.cas ?? digitsOf(found.cas);
     // A lock hides the CAS, so the server has to judge.
     if (cas !== digitsOf(found.cas) && !isLockedCas(found.cas)) throw mismatch();

@@ -4,7 +4,7 @@ import { Encoded, VERBATIM } from '../core/documents/encoding';
 import { isMissingPath } from '../core/errors/classify';
 import { BlockedError } from '../core/errors/classes';
 import { withCode } from '../core/errors/legacy-codes';
-import { forReading, type CheckedRead } from '../core/input/options';
+import { subRequestOptions, type CheckedRead } from '../core/input/options';
 import { digitsOf, undecoded, type Cas } from '../core/sdk-internals';
 import { afterMismatch, type Requests } from './requests';
 import { isAbandoned, TRANSACTION_ATTRIBUTE } from './transactions';
@@ -71,7 +71,7 @@ export function getWithAttribute(
   wanted: Wanted,
   given: CheckedRead,
 ): Promise<WithAttribute> {
-  const options = forReading(given);
+  const options = subRequestOptions(given);
   const specs = [FLAGS];
   const attributeAt = wanted.attribute
     ? specs.push(LookupInSpec.get(wanted.attribute, { xattr: true })) - 1

@@ -6,11 +6,11 @@
 import { VERBATIM, type Encoded } from '../core/documents/encoding';
 import { AmbiguousWriteError } from '../core/errors/classes';
 import { notFound } from '../core/errors/legacy-codes';
-import type { CheckedWrite } from '../core/input/options';
+import { subRequestOptions, type CheckedWrite } from '../core/input/options';
 import { reasonOf } from '../core/signals';
 import type { Access, OpenAccess } from '../driver/atomic/access';
 import { commit } from '../driver/atomic/commit';
-import { planFor } from '../driver/atomic/plan';
+import type { Plan } from '../driver/atomic/plan';
 import { Atomic } from '../driver/atomic/queue';
 import { storing, type Outcome } from '../driver/atomic/transform';
 import type { WriteResult } from '../driver/types';
@@ -145,20 +145,23 @@ export class Changes {
   ): Promise<unknown> {
     const { settings, write, signal, transcoder } = claims.storage;
     const own: Change = { claims, loose: new Map() };
-    const plan = Object.assign(planFor(settings.operations, { signal }), {
+    const { atomicTimeout, lockTime } = settings.operations.config;
+    // Of the driver's settings for `atomic`, only the timeout applies. A lock would block the index's own reads.
+    const plan: Plan = {
       operation,
       access: this.#access,
       own,
+      signal,
+      read: subRequestOptions(write, { signal: undefined }),
       write: { ...write, signal: undefined, transcoder, expiry, preserveExpiry: expiry === undefined },
       // A remove does not look at the document, which may not even parse.
       transcoder: operation === 'remove' ? VERBATIM : transcoder,
-      // The driver's own settings for `atomic` do not apply, and a lock would keep the index's reads out.
+      atomicTimeout,
       atomicLock: false,
-      atomicRetryTimes: undefined,
-      atomicRetryInterval: undefined,
+      lockTime,
       readMayOutlast: true,
       mayBeSlow: true,
-    });
+    };
     try {
       return await this.#atomic.enqueue(key, transform, plan);
     } catch (error) {

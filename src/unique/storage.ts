@@ -4,7 +4,7 @@ import { describeConflict, isConflict, isLocked, mayHaveApplied, withVerdict } f
 import { encode, VERBATIM, type Encoded } from '../core/documents/encoding';
 import { ContentionError, heldByLock, heldByTransaction, StewardError } from '../core/errors/classes';
 import { Failure, fanOut } from '../core/fan-out';
-import { forReading, type CheckedWrite } from '../core/input/options';
+import { subRequestOptions, type CheckedWrite } from '../core/input/options';
 import { backoff, fewAttempts, type Schedule } from '../core/retry';
 import { digitsOf, isLockedCas, type Cas } from '../core/sdk-internals';
 import { STANDARD } from '../core/documents/transcoder';
@@ -123,7 +123,7 @@ export class Storage {
   }
 
   async readClaim(key: string, withExpiry = false): Promise<StoredClaim | undefined> {
-    const options = { ...forReading(this.write), transcoder: STANDARD, withExpiry };
+    const options = subRequestOptions(this.write, { transcoder: STANDARD, withExpiry });
     const found = await this.operations.get<{ owner?: unknown } | null>(key, options).catch(missIsFine);
     if (!found) return undefined;
     const owner = found.value?.owner;

@@ -8,7 +8,7 @@
 // changes hands.
 import { bridge, type Callback, type Trailing } from '../core/bridge';
 import { checkFunction, checkOptions, isBuffer, oneOf, outOfRange, wrongType } from '../core/input/checks';
-import { refuseGuard, writeOptions } from '../core/input/options';
+import { overrideOptions, refuseGuard } from '../core/input/options';
 import { anchor, seeThroughProxies } from '../core/proxies';
 import type { Target } from '../driver/target';
 import type {
@@ -211,12 +211,11 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
     if (given == null) return { claims: this.#claims };
     const { settings } = this.#claims.storage;
     const options = checkOptions(given);
-    const write = writeOptions(options, settings.write);
+    const write = overrideOptions(settings.write, options);
     refuseGuard(write.cas, 'a call of a UniqueIndex');
     checkLongEnough(write.expiry, settings.ttl);
     // Every process must read the documents alike, so a call has no say in that.
     write.transcoder = settings.write.transcoder;
-    write.parentSpan ??= settings.write.parentSpan;
     return { claims: this.#claims.through(new Storage(settings, write)), expiry: write.expiry };
   }
 

@@ -16,7 +16,7 @@ import {
 import { errors } from '../../core/errors/codes';
 import { VERBATIM } from '../../core/documents/encoding';
 import { mismatch } from '../../core/errors/legacy-codes';
-import { forReading, lockTimeOf, type CheckedWrite } from '../../core/input/options';
+import { subRequestOptions, lockTimeOf, type CheckedWrite } from '../../core/input/options';
 import { anchor, seeThroughProxies } from '../../core/proxies';
 import type { Cas } from '../../core/sdk-internals';
 import { driverFor, type Driver } from '../../driver/driver';
@@ -302,7 +302,7 @@ export class Wrapper {
         async (key, own) => {
           const lock = locks.get(key);
           if (lock) return this.#operations.unlock(key, lock, own).then(() => ({ value: true }));
-          await this.#operations.get(key, { ...forReading(own), transcoder: VERBATIM });
+          await this.#operations.get(key, subRequestOptions(own, { transcoder: VERBATIM }));
           throw mismatch('unlock');
         },
       );

@@ -77,12 +77,14 @@ const warnOfRequestSlips = slipsOf({
 });
 
 const NO_DEFAULTS: CheckedWrite = {};
+const DURABILITY = ['durabilityLevel', 'durabilityPersistTo', 'durabilityReplicateTo', 'persist_to'] as const;
+// prettier-ignore
+const NOT_INHERITED = new Set<string>([
+  ...DURABILITY, 'polledTimeout', 'cas', 'expiry', 'preserveExpiry', 'transcoder', 'withExpiry', 'project',
+] satisfies (keyof CheckedWrite)[]);
 
-/** `defaults` are the driver's. */
-export function requestOptions(given: unknown, defaults = NO_DEFAULTS): CheckedRead {
-  const options = checkOptions(given);
-  warnOfRequestSlips(options);
-  refuseIdempotencyKey(options);
+/** Checks the options that every request takes. A new option of that kind is added here and in `CheckedRead`. */
+function commonOptions(options: Options, defaults: CheckedRead): CheckedRead {
   const timeout = optional('timeout', options.timeout, checkTimeout) ?? defaults.timeout;
   return {
     timeout: timeout && Math.ceil(timeout),
@@ -90,6 +92,14 @@ export function requestOptions(given: unknown, defaults = NO_DEFAULTS): CheckedR
     parentSpan: options.parentSpan as CheckedRead['parentSpan'],
     signal: optional('signal', options.signal, checkSignal),
   };
+}
+
+/** Checks the options of one call. `defaults` are the driver's options. */
+export function requestOptions(given: unknown, defaults = NO_DEFAULTS): CheckedRead {
+  const options = checkOptions(given);
+  warnOfRequestSlips(options);
+  refuseIdempotencyKey(options);
+  return commonOptions(options, defaults);
 }
 
 export function readOptions(given: unknown, defaults = NO_DEFAULTS): CheckedRead {
@@ -124,7 +134,13 @@ function addDurability(checked: CheckedWrite, options: Options): void {
   }
 }
 
-/** The durability options exclude each other, so any one of them replaces all of the defaults' durability. */
+/** The durability options exclude each other, so setting any of them replaces all the durability in `defaults`. */
+function withDurability(checked: CheckedWrite, options: Options, defaults: CheckedWrite): CheckedWrite {
+  if (setsDurability(options)) addDurability(checked, options);
+  else for (const name of DURABILITY) (checked as Record<string, unknown>)[name] = defaults[name];
+  return checked;
+}
+
 export function writeOptions(given: unknown, defaults = NO_DEFAULTS): CheckedWrite {
   const options = checkOptions(given);
   warnOfWriteSlips(options);
@@ -132,28 +148,31 @@ export function writeOptions(given: unknown, defaults = NO_DEFAULTS): CheckedWri
   checked.cas = optional('cas', options.cas, checkCas);
   checked.expiry = optional('expiry', options.expiry, checkExpiry);
   checked.preserveExpiry = optional('preserveExpiry', options.preserveExpiry, checkBoolean);
-  checked.durabilityLevel = defaults.durabilityLevel;
-  checked.durabilityPersistTo = defaults.durabilityPersistTo;
-  checked.durabilityReplicateTo = defaults.durabilityReplicateTo;
-  checked.persist_to = defaults.persist_to;
-  if (setsDurability(options)) addDurability(checked, options);
+  return withDurability(checked, options, defaults);
+}
+
+/** Like `writeOptions`, but every option that `given` leaves out is taken from `base`. */
+export function overrideOptions(base: CheckedWrite, given: unknown): CheckedWrite {
+  const checked = writeOptions(given, base);
+  for (const [name, value] of Object.entries(base))
+    if (!(DURABILITY as readonly string[]).includes(name))
+      (checked as Record<string, unknown>)[name] ??= value;
   return checked;
 }
 
-/** What a driver's or store's own options mean for each of its requests. */
-export function requestDefaults(options: Options, defaults = NO_DEFAULTS): CheckedWrite {
-  const { timeout, transcoder, parentSpan } = options;
-  const checked: CheckedWrite = writeOptions({ timeout, transcoder, parentSpan }, defaults);
-  if (setsDurability(options)) addDurability(checked, options);
-  return checked;
-}
+/** Checks the options of a driver or a store, which are the defaults for its requests. A signal belongs to one call. */
+export const requestDefaults = (options: Options, defaults = NO_DEFAULTS): CheckedWrite =>
+  withDurability(commonOptions({ ...options, signal: undefined }, defaults), options, defaults);
 
-/** What a call's options mean for a further read that it makes. */
-export const forReading = ({ timeout, parentSpan, signal }: CheckedRead): CheckedRead => ({
-  timeout,
-  parentSpan,
-  signal,
-});
+/**
+ * The options of a further request that a call makes, such as the read before a write. It inherits every option of
+ * the call, except those that say what the main request reads or writes.
+ */
+export function subRequestOptions(call: CheckedWrite, overrides?: CheckedWrite): CheckedWrite {
+  const options: Record<string, unknown> = {};
+  for (const name in call) if (!NOT_INHERITED.has(name)) options[name] = call[name as keyof CheckedWrite];
+  return Object.assign(options, overrides);
+}
 
 /** For a request that no CAS can guard. A guard is never ignored. */
 export function refuseGuard(cas: unknown, call: string): void {

@@ -32,7 +32,7 @@ export interface AccessPlan {
   atomicLock: boolean;
   lockTime: number;
   waitForTransactions?: boolean;
-  timeout?: number;
+  read: CheckedWrite;
   write: CheckedWrite;
 }
 
@@ -41,7 +41,7 @@ export type OpenAccess = (operations: Operations, key: string, plan: AccessPlan)
 
 export const plainAccess: OpenAccess = (operations, key, plan) => ({
   read() {
-    const options = { timeout: plan.timeout, parentSpan: plan.write.parentSpan, transcoder: VERBATIM };
+    const options = { ...plan.read, transcoder: VERBATIM };
     if (plan.atomicLock) return lock(operations, key, plan.lockTime, options);
     if (plan.waitForTransactions)
       return getWithAttribute(operations, key, { transaction: true }, options).catch(missIsFine);

@@ -23,21 +23,18 @@ export async function unlock(
   operations: Operations,
   key: string,
   cas: string,
-  timeout: number | undefined,
+  options: CheckedRead,
 ): Promise<void> {
   const few = fewAttempts();
   const ended = operations
     .using({ after: (error) => (isHeldOff(error) ? undefined : few(error)) })
-    .unlock(key, cas, { timeout })
+    .unlock(key, cas, options)
     .catch((error: unknown) => log('atomic %j: not unlocked, %s', key, nameOf(error)))
     .then(() => true);
   if (await within(UNLOCK_PATIENCE, ended)) return;
   // Before 7.6, a lock that has run out is a temporary failure, which the SDK resends until it times out.
   // Those sends can open nobody else's lock, so there is no need to wait for them.
-  await Promise.race([
-    ended,
-    operations.isLocked(key, { timeout }).then((locked) => locked === false || ended),
-  ]);
+  await Promise.race([ended, operations.isLocked(key, options).then((locked) => locked === false || ended)]);
 }
 
 /**
@@ -65,7 +62,7 @@ export function lock(
     };
     const ask = async (): Promise<void> => {
       const found = await locking.getAndLock<Encoded>(key, lockTime, options).catch(missIsFine);
-      if (isOver && found) return unlock(operations, key, digitsOf(found.cas), options.timeout);
+      if (isOver && found) return unlock(operations, key, digitsOf(found.cas), options);
       end();
       resolve(found);
     };

@@ -223,6 +223,6 @@ export class Round {
   }
 
   #unlock(): Promise<void> {
-    return unlock(this.operations, this.queue.key, digitsOf(this.#stored?.cas), this.plan.timeout);
+    return unlock(this.operations, this.queue.key, digitsOf(this.#stored?.cas), this.plan.read);
   }
 }

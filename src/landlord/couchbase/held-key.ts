@@ -19,7 +19,7 @@ import {
 } from '../../core/errors/classify';
 import { VERBATIM, type Encoded } from '../../core/documents/encoding';
 import { heldByLock, StewardError } from '../../core/errors/classes';
-import { isDurable, type CheckedWrite } from '../../core/input/options';
+import { isDurable, subRequestOptions, type CheckedWrite } from '../../core/input/options';
 import { digitsOf, isLockedCas, type Cas } from '../../core/sdk-internals';
 import { countdown } from '../../core/waiting';
 import { missIsFine, type Operations } from '../../driver/operations';
@@ -185,7 +185,9 @@ export class HeldKey {
     const { operations, effort } = this.context;
     this.state = 'written';
     const timeout = Math.floor(Math.min(effort.timeout, this.holding.timeLeft() / 2));
-    const result = await this.#tracked(operations.touch(this.id, expiry, { timeout })).catch(missIsFine);
+    const result = await this.#tracked(
+      operations.touch(this.id, expiry, subRequestOptions(this.#write, { timeout })),
+    ).catch(missIsFine);
     if (!result) throw new NotOurs();
     // Some servers answer a touch with a CAS of zero, which would turn a later remove into an unguarded one.
     const cas = digitsOf(result.cas) === '0' ? await this.#casAfterTouch() : result.cas;
@@ -206,11 +208,10 @@ export class HeldKey {
   /** The document's CAS, provided that it holds our bytes. That alone does not make it ours. */
   async #read(): Promise<Cas> {
     const { operations, isShared } = this.context;
-    const options = {
-      timeout: this.#write.timeout,
+    const options = subRequestOptions(this.#write, {
       transcoder: VERBATIM,
       withExpiry: isShared && this.#isUnique,
-    };
+    });
     const read = (): Promise<ReadResult<Encoded>> => operations.get<Encoded>(this.id, options);
     const found = await (this.#mayHavePendingWrite
       ? operations.readOrRequireMissing(this.id, this.#write, read)

@@ -14,7 +14,7 @@ import { isClosed, isPolled } from '../../../core/errors/classify';
 import { mismatch } from '../../../core/errors/legacy-codes';
 import { Failure } from '../../../core/fan-out';
 import { asInputError } from '../../../core/input/checks';
-import type { CheckedRead, CheckedWrite } from '../../../core/input/options';
+import type { CheckedWrite } from '../../../core/input/options';
 import { backoff } from '../../../core/retry';
 import { casBefore, digitsOf, isLockedCas, wholeBody } from '../../../core/sdk-internals';
 import { missIsFine, type Operations } from '../../operations';
@@ -223,7 +223,7 @@ class ReceiptAccess implements Access<KeyedRequest> {
     for (const { receipt } of requests) {
       if (!findEntry(version.receipts, receipt) && unlisted.add(receipt).size === PER_WRITE) break;
     }
-    const markers = await this.#markers.read([...unlisted], this.#readOptions);
+    const markers = await this.#markers.read([...unlisted], this.plan.read);
     const isAnyFound = [...markers.values()].some((marker) => marker && !(marker instanceof Failure));
     return { version, markers, later: isAnyFound ? await this.#lookUp() : undefined };
   }
@@ -231,12 +231,8 @@ class ReceiptAccess implements Access<KeyedRequest> {
   async #lookUp(): Promise<Version | undefined> {
     const { operations, key, plan } = this;
     const wanted = { attribute: ATTRIBUTE, transaction: plan.waitForTransactions };
-    const found = await getWithAttribute(operations, key, wanted, this.#readOptions).catch(missIsFine);
+    const found = await getWithAttribute(operations, key, wanted, this.plan.read).catch(missIsFine);
     return found && { ...found, receipts: parseReceipts(key, found.attribute) };
-  }
-
-  get #readOptions(): CheckedRead {
-    return { timeout: this.plan.timeout, parentSpan: this.plan.write.parentSpan };
   }
 
   /** A `mutateIn` keeps a document's flags, so anything but JSON would read back as something else. */
