@@ -34,10 +34,12 @@ import { send, type Repeat, type Resend } from '../core/send';
 import { unlessAborted } from '../core/signals';
 import { within } from '../core/waiting';
 import { translatePersistTo } from './persistence';
-import { type Run } from './requests';
 import { countByRewrite, touchByRewrite } from './rewrites';
 import type { DriverConfig, ReadResult, StoredResult, WriteResult } from './types';
 import { getWithExpiry } from './with-attribute';
+
+/** Makes the SDK call on the given collection. It may change `sdkOptions`, which is a copy. */
+export type Run<T> = (sdkOptions: CheckedWrite, collection: Collection) => Promise<T>;
 
 export type StoreOperation = 'insert' | 'upsert' | 'replace';
 

@@ -1,15 +1,26 @@
 /** The server takes no CAS on a touch or a counter, and no durability on a touch. A guarded replace takes both. */
 import { DeltaInvalidError } from 'couchbase';
 import { Encoded, VERBATIM } from '../core/documents/encoding';
+import { BlockedError } from '../core/errors/classes';
+import { isMismatch } from '../core/errors/classify';
 import { mismatch, withCode } from '../core/errors/legacy-codes';
 import { subRequestOptions, type CheckedWrite } from '../core/input/options';
 import { digitsOf, isLockedCas } from '../core/sdk-internals';
-import { afterMismatch, type Requests } from './requests';
+import { backoff, type Schedule } from '../core/retry';
+import type { Operations } from './operations';
 import type { StoredResult, WriteResult } from './types';
+
+const MAX_ATTEMPTS = 20;
+
+/** Starts a call of several requests again if the document has changed between two of them. */
+export const afterMismatch: Schedule = (error, attempts) =>
+  (isMismatch(error) || error instanceof BlockedError) && attempts < MAX_ATTEMPTS
+    ? backoff(attempts, 1, 50)
+    : undefined;
 
 /** Reads the document and writes back what `change` makes of it. With the caller's own CAS there is one try. */
 function rewrite(
-  operations: Requests,
+  operations: Operations,
   key: string,
   options: CheckedWrite,
   change: (stored: Encoded) => Encoded,
@@ -32,7 +43,7 @@ function rewrite(
 }
 
 export const touchByRewrite = (
-  operations: Requests,
+  operations: Operations,
   key: string,
   expiry: number,
   options: CheckedWrite,
@@ -41,7 +52,7 @@ export const touchByRewrite = (
 
 /** Counts as the server does: it wraps at 2^64, stops at 0, and keeps the expiry and flags. */
 export async function countByRewrite(
-  operations: Requests,
+  operations: Operations,
   key: string,
   delta: number,
   options: CheckedWrite,

@@ -7,7 +7,7 @@ import { LookupInSpec } from 'couchbase';
 import { isMiss, isMissingPath } from '../core/errors/classify';
 import type { CheckedRead } from '../core/input/options';
 import { clusterOf, digitsOf, type Cas } from '../core/sdk-internals';
-import type { Requests } from './requests';
+import type { Operations } from './operations';
 
 export const TRANSACTION_ATTRIBUTE = 'txn';
 
@@ -20,7 +20,7 @@ const POINTER_TO_ENTRY = ['id.atmpt', 'atr.id', 'atr.bkt', 'atr.scp', 'atr.coll'
  * transactions go by the same rule. If that cannot be found out, the answer is no.
  */
 export async function isAbandoned(
-  operations: Requests,
+  operations: Operations,
   key: string,
   cas: Cas,
   options: CheckedRead,

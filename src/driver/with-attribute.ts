@@ -6,7 +6,8 @@ import { BlockedError } from '../core/errors/classes';
 import { withCode } from '../core/errors/legacy-codes';
 import { subRequestOptions, type CheckedRead } from '../core/input/options';
 import { digitsOf, undecoded, type Cas } from '../core/sdk-internals';
-import { afterMismatch, type Requests } from './requests';
+import type { Operations } from './operations';
+import { afterMismatch } from './rewrites';
 import { isAbandoned, TRANSACTION_ATTRIBUTE } from './transactions';
 import type { ReadResult } from './types';
 
@@ -66,7 +67,7 @@ function parseAttribute(entry: LookupInResult['content'][number] | undefined): u
 }
 
 export function getWithAttribute(
-  operations: Requests,
+  operations: Operations,
   key: string,
   wanted: Wanted,
   given: CheckedRead,
@@ -110,7 +111,7 @@ export function getWithAttribute(
 
 /** The SDK's own `withExpiry` parses any body as JSON, whatever its flags and the transcoder. */
 export async function getWithExpiry<T>(
-  operations: Requests,
+  operations: Operations,
   key: string,
   options: CheckedRead,
   transcoder: Transcoder,

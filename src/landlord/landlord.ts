@@ -24,11 +24,12 @@ import { isSdkTarget, type Target } from '../driver/target';
 import type { DocumentsInput, Key, Keys } from '../driver/types';
 import { acquire, type AcquireRequest } from './acquire';
 import { CouchbaseStore, type StoreSettings } from './couchbase/store';
+import type { Tickets } from './couchbase/tickets';
 import { errors, needsCouchbase } from './errors';
 import { checkTtl, Lease } from './lease';
 import { checkLockKeys, fenceOf, type LockedWork } from './lock';
 import { Reservation } from './reservation';
-import type { StepOptions, Store, TicketCalls } from './store';
+import type { StepOptions, Store } from './store';
 import { adaptStore, type AdaptedStore } from './store-adapter';
 import { supervise, type Supervision, type Work } from './supervise';
 import { waitQueuesAt, type WaitQueues } from './wait-queue';
@@ -275,7 +276,7 @@ export class Landlord {
     return bridge(this.#store.activity, args, 3, run, { ownFunction: 1 });
   }
 
-  #tickets(call: string): TicketCalls {
+  #tickets(call: string): Tickets {
     const { tickets } = this.#store.ownership;
     if (!tickets) throw needsCouchbase(call);
     return tickets;

@@ -1,5 +1,6 @@
 /** The contract between a `Landlord` and the place where its documents live. */
 import type { RetryHook } from '../core/hooks';
+import type { Tickets } from './couchbase/tickets';
 
 /** The outcome of one key's insert. */
 export interface InsertResult {
@@ -74,21 +75,6 @@ export interface Claim {
 /** The name of `Claim` inside the source, where a claim is a `UniqueIndex`'s document. */
 export type Holding = Claim;
 
-/** @internal What a later request can do with a ticket. */
-export interface TicketCalls {
-  resume(ticket: unknown, options: StepOptions): Promise<Resumed>;
-  confirm(ticket: unknown, options: StepOptions): Promise<void>;
-  cancel(ticket: unknown, options: StepOptions): Promise<void>;
-}
-
-/** @internal What a resumed lease is made from. */
-export interface Resumed {
-  ownership: Ownership;
-  holdings: Map<string, Holding>;
-  values: Map<string, unknown>;
-  ttl: number;
-}
-
 /** The extension through which a store learns which version of each key a lease owns. */
 export interface Ownership {
   /** Like the store's `touch`, but a key at another version is left alone and reported as missing. */
@@ -100,7 +86,7 @@ export interface Ownership {
   /** @internal */
   toTicket?(claims: ReadonlyMap<string, Claim>, ttl: number): string;
   /** @internal */
-  readonly tickets?: TicketCalls;
+  readonly tickets?: Tickets;
   /** Checks a document and freezes its value when `lease()` is called. `insert` and the claims get the result. */
   snapshot?(key: string, value: unknown): unknown;
   /** The store rounds each TTL up to a multiple of this many milliseconds. Default: 1. */

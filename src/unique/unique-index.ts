@@ -22,7 +22,8 @@ import type {
   StoredResult,
   WriteResult,
 } from '../driver/types';
-import { CouchbaseStore, type StoreSettings } from '../landlord/couchbase/store';
+import { checkStoreSettings } from '../landlord/couchbase/settings';
+import type { StoreSettings } from '../landlord/couchbase/store';
 import { landlordTtl } from '../landlord/landlord';
 import { adopt, type AdoptResult } from './adopt';
 import { Changes } from './changes';
@@ -88,8 +89,7 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
     const schema = new Schema(options.name, options.fields, options.normalize);
     const ttl = landlordTtl(options);
     if (ttl === 0) throw outOfRange('ttl', 'above 0, since its expiry marks a document as unfinished', 0);
-    const { operations, settings } = new CouchbaseStore({ ...options, bucket: options.store });
-    const { concurrency, ...write } = settings;
+    const { operations, write, concurrency } = checkStoreSettings(options.store, options);
     this.#claims = new Claims(
       new Storage({ operations, write, concurrency, ttl }),
       schema,

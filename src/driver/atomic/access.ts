@@ -6,6 +6,7 @@ import type { ReadResult, WriteResult } from '../types';
 import { getWithAttribute } from '../with-attribute';
 import { commit } from './commit';
 import { lock } from './locking';
+import type { Plan } from './plan';
 import type { Outcome } from './transform';
 
 export interface Stored extends Pick<ReadResult<Encoded>, 'value' | 'cas'> {
@@ -27,17 +28,8 @@ export interface Access<Own = unknown> {
   write(value: Encoded | undefined, options: CheckedWrite, keepTrying: () => boolean): Promise<WriteResult>;
 }
 
-/** What an access needs of a round's plan. */
-export interface AccessPlan {
-  atomicLock: boolean;
-  lockTime: number;
-  waitForTransactions?: boolean;
-  read: CheckedWrite;
-  write: CheckedWrite;
-}
-
 /** Calls share a round only if they have the same one of these. */
-export type OpenAccess = (operations: Operations, key: string, plan: AccessPlan) => Access;
+export type OpenAccess = (operations: Operations, key: string, plan: Plan) => Access;
 
 export const plainAccess: OpenAccess = (operations, key, plan) => ({
   read() {

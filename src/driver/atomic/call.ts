@@ -4,23 +4,10 @@ import { asUnapplied, describeConflict, obstacleOf } from '../../core/errors/cla
 import { ContentionError } from '../../core/errors/classes';
 import { isAbort, onAbort } from '../../core/signals';
 import { nextTurn, now } from '../../core/waiting';
-import type { Deadlines, Timed } from './deadlines';
 import type { Plan } from './plan';
+import type { KeyQueue } from './queue';
 import { SlowChange } from './slow-change';
 import { runTransform, type Outcome } from './transform';
-
-/** What a call tells the queue that it waits in. */
-export interface Owner {
-  readonly key: string;
-  ended(call: Call): void;
-  /** A call that had stepped aside is ready for a round again. */
-  wake(): void;
-  /** Whether the queue is waiting for the transform of one of its calls. */
-  readonly isHeldUp: boolean;
-  readonly deadlines: Deadlines;
-  /** Why the last round was lost, if it was. That also holds up the calls that have had no attempt yet. */
-  readonly lastConflict: unknown;
-}
 
 type State =
   /** Nothing has been written for it, so its deadline or signal may end it at any time. */
@@ -30,7 +17,7 @@ type State =
   | { is: 'ended' };
 
 /** One `atomic` call from its start to its answer: its transform, attempts, deadline and signal. */
-export class Call implements Timed {
+export class Call {
   readonly answer: Promise<unknown>;
   /** It must have a write to itself: it has a CAS of its own, or its value may be the one that was too large. */
   alone: boolean;
@@ -54,7 +41,7 @@ export class Call implements Timed {
   readonly #context = new AsyncResource('CouchbaseStewardAtomic');
 
   constructor(
-    private readonly owner: Owner,
+    private readonly queue: KeyQueue,
     /** Its position in the queue, counted from the queue's first call. */
     readonly place: number,
     private readonly transform: (value: unknown) => unknown,
@@ -71,7 +58,7 @@ export class Call implements Timed {
   }
 
   get key(): string {
-    return this.owner.key;
+    return this.queue.key;
   }
 
   get ended(): boolean {
@@ -116,7 +103,7 @@ export class Call implements Timed {
       return Promise.resolve(last.outcome).then(() => (this.ended ? undefined : this.apply(input)));
     }
     if (this.plan.atomicRetryTimes !== undefined) this.#startClock();
-    const outcome = this.inContext(() => runTransform(this.transform, this.owner.key, input, this.plan));
+    const outcome = this.inContext(() => runTransform(this.transform, this.queue.key, input, this.plan));
     this.#last = { input, outcome: outcome instanceof Promise ? this.#watch(outcome) : outcome };
     return this.#last.outcome;
   }
@@ -124,7 +111,7 @@ export class Call implements Timed {
   #watch(outcome: Promise<Outcome>): Promise<Outcome | undefined> {
     return new Promise((resolve) => {
       if (this.ended) return resolve(undefined);
-      this.owner.deadlines.watch();
+      this.queue.deadlines.watch();
       const since = now();
       this.#running = { since, abandon: () => resolve(undefined) };
       void outcome.then((settled) => {
@@ -139,7 +126,7 @@ export class Call implements Timed {
     // However long the run took, its result gets a chance to be written.
     if (slow.isPastDeadline) this.#startClock();
     slow.settled(duration);
-    this.owner.wake();
+    this.queue.wake();
   }
 
   /** Runs the action as a part of this call, for whatever follows the async context, such as a tracer. */
@@ -181,7 +168,7 @@ export class Call implements Timed {
     if (slow && this.#running && now() < this.#running.since + slow.longestRun) {
       slow.isPastDeadline = true;
       this.deadline = this.#running.since + slow.longestRun;
-    } else if (slow && !this.#running && this.owner.isHeldUp) {
+    } else if (slow && !this.#running && this.queue.isHeldUp) {
       // The time that another call's function takes does not count against this one.
       this.#startClock();
     } else {
@@ -193,7 +180,7 @@ export class Call implements Timed {
     this.deadline = Infinity;
     const what = this.#running ? 'its transform did not settle' : 'no attempt got through';
     const attempts = Math.max(1, this.conflicts + (this.#running || this.#state.is === 'held' ? 1 : 0));
-    this.lastConflict ??= this.owner.lastConflict;
+    this.lastConflict ??= this.queue.lastConflict;
     const obstacle = this.#running ? undefined : obstacleOf(this.lastConflict);
     const why = obstacle ? `, because ${obstacle}` : '';
     const limit =
@@ -214,12 +201,12 @@ export class Call implements Timed {
   }
 
   #contention(attempts: number, reason: string): ContentionError {
-    return new ContentionError(this.owner.key, attempts, reason, this.lastConflict, this.plan.operation);
+    return new ContentionError(this.queue.key, attempts, reason, this.lastConflict, this.plan.operation);
   }
 
   #startClock(): void {
     this.deadline = now() + this.plan.atomicTimeout;
-    this.owner.deadlines.note(this.deadline);
+    this.queue.deadlines.note(this.deadline);
   }
 
   #interrupt(error: unknown): void {
@@ -239,6 +226,6 @@ export class Call implements Timed {
     this.#state = { is: 'ended' };
     this.#stopListening();
     this.#running?.abandon();
-    this.owner.ended(this);
+    this.queue.ended(this);
   }
 }

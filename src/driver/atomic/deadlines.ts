@@ -1,15 +1,5 @@
 import { now, startTimer } from '../../core/waiting';
-
-/** Something that must end by a deadline. */
-export interface Timed {
-  /** On the `now()` clock. */
-  deadline: number;
-  /** When its transform began, if that has not settled yet and keeps the other calls waiting. */
-  readonly holdsUpSince: number | undefined;
-  readonly ended: boolean;
-  /** Ends it, or moves its deadline. */
-  expire(): void;
-}
+import type { Call } from './call';
 
 /** One timer for all the deadlines of a queue. */
 export class Deadlines {
@@ -17,7 +7,7 @@ export class Deadlines {
   #due = Infinity;
   #watching = false;
 
-  constructor(private readonly calls: ReadonlySet<Timed>) {}
+  constructor(private readonly calls: ReadonlySet<Call>) {}
 
   /** Starts the timer. A timer is a measurable part of a lone call, so this waits until something can take long. */
   watch(): void {

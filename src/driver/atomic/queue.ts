@@ -5,11 +5,11 @@ import { backoff } from '../../core/retry';
 import { throwIfAborted } from '../../core/signals';
 import { now, pause, type Alarm } from '../../core/waiting';
 import type { Operations } from '../operations';
-import { Call, type Owner } from './call';
+import { Call } from './call';
 import { Deadlines } from './deadlines';
 import { checkUnkeyed, withReceipt } from './idempotency/request';
 import { canShare, planFor, type Plan } from './plan';
-import { Round, type Waiting } from './round';
+import { Round } from './round';
 import { storing } from './transform';
 
 const LONGEST_WAIT = 500;
@@ -26,8 +26,10 @@ function defaultWait({ conflicts, lastConflict }: Call, roundTime: number): numb
 }
 
 /** The unanswered calls on one key, served round by round until none is left. */
-class KeyQueue implements Owner, Waiting {
+export class KeyQueue {
+  /** The position of the newest call. */
   lastPlace = 0;
+  /** Why the last round failed, if it did. Calls that time out before their first attempt report this as the cause. */
   lastConflict: unknown;
   /** The plan of the calls without options, made once for each round. */
   defaultPlan?: Plan;
@@ -48,10 +50,12 @@ class KeyQueue implements Owner, Waiting {
     return call.answer;
   }
 
+  /** Resumes the loop, in case it is idle because every call had stepped aside. */
   wake(): void {
     this.#idleAlarm.ring?.();
   }
 
+  /** Whether the queue is waiting for the transform of one of its calls. */
   get isHeldUp(): boolean {
     return this.#head?.holdsUpSince !== undefined;
   }
@@ -63,6 +67,7 @@ class KeyQueue implements Owner, Waiting {
     this.wake();
   }
 
+  /** The calls at the front of the queue, up to `lastPlace`, that can share one round under this plan. */
   *front(plan: Plan, lastPlace: number): Iterable<Call> {
     let first = true;
     for (const call of this.#calls) {

@@ -21,16 +21,8 @@ import type { Access, Stored } from './access';
 import type { Call } from './call';
 import { unlock } from './locking';
 import type { Plan } from './plan';
+import type { KeyQueue } from './queue';
 import type { Outcome } from './transform';
-
-/** The queue, as a round sees it. */
-export interface Waiting {
-  readonly key: string;
-  /** The place of the newest call. */
-  readonly lastPlace: number;
-  /** The calls at the front that can share a round under this plan, up to a place. */
-  front(plan: Plan, lastPlace: number): Iterable<Call>;
-}
 
 interface Step {
   call: Call;
@@ -66,7 +58,7 @@ export class Round {
 
   constructor(
     private readonly operations: Operations,
-    private readonly queue: Waiting,
+    private readonly queue: KeyQueue,
     private readonly plan: Plan,
   ) {
     this.#earlyPlace = queue.lastPlace;

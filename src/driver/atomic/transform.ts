@@ -1,8 +1,8 @@
-import type { Transcoder } from 'couchbase';
 import { checkNewValue, hasMethods, oneOf, wrongType } from '../../core/input/checks';
 import { draftOf, type Draft } from '../../core/documents/draft';
 import { checkSize, type Encoded } from '../../core/documents/encoding';
 import type { Cas } from '../../core/sdk-internals';
+import type { Plan } from './plan';
 
 /** What a transform can ask for. */
 export const OPERATIONS = Object.freeze({ UPSERT: 'upsert', REMOVE: 'remove', NOOP: 'noop' } as const);
@@ -40,7 +40,7 @@ export function runTransform(
   transform: (value: unknown) => unknown,
   key: string,
   input: Encoded | undefined,
-  plan: { transcoder: Transcoder; write: { transcoder?: Transcoder } },
+  plan: Plan,
 ): Outcome | Promise<Outcome> {
   const fail = (error: unknown): Outcome => ({ action: 'fail', error });
   try {

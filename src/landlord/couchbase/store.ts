@@ -2,9 +2,7 @@ import type { Bucket } from 'couchbase';
 import { bridge } from '../../core/bridge';
 import {
   checkBoolean,
-  checkCount,
   checkEntries,
-  checkFunction,
   checkKeyList,
   checkOptions,
   oneOf,
@@ -13,15 +11,15 @@ import {
 } from '../../core/input/checks';
 import { isTaken, mayHaveApplied } from '../../core/errors/classify';
 import { notFound } from '../../core/errors/legacy-codes';
-import { requestDefaults, type CheckedWrite } from '../../core/input/options';
+import type { CheckedWrite } from '../../core/input/options';
 import { anchor, seeThroughProxies } from '../../core/proxies';
 import { digitsOf } from '../../core/sdk-internals';
-import { driverFor } from '../../driver/driver';
 import { checkKeys, storeEach, writeEach } from '../../driver/many';
 import { type Operations } from '../../driver/operations';
 import { type Target } from '../../driver/target';
 import type { DriverOptions, DurabilityOptions, Key, ManyResult, WriteResult } from '../../driver/types';
 import { CouchbaseOwnership, toSeconds, type OwnershipSettings } from './ownership';
+import { checkStoreSettings } from './settings';
 import { Tickets } from './tickets';
 import { checkTtl } from '../lease';
 import type {
@@ -82,14 +80,9 @@ export class CouchbaseStore implements Store {
   constructor(options: CouchbaseStoreOptions) {
     if (typeof options !== 'object' || !options)
       throw wrongType('options', 'an object with a bucket', options);
-    const { bucket } = options;
-    const driver = driverFor(bucket, options);
-    this.bucket = driver.bucket;
-    this.operations = driver.operations
-      .waitingOutRebalances()
-      .reportingTo(optional('onRetry', options.onRetry, checkFunction));
-    const write = requestDefaults({ ...options }, this.operations.defaults);
-    const concurrency = optional('concurrency', options.concurrency, checkCount) ?? driver.config.concurrency;
+    const { bucket, operations, write, concurrency } = checkStoreSettings(options.bucket, options);
+    this.bucket = bucket;
+    this.operations = operations;
     this.settings = { ...write, concurrency };
     anchor(this);
     const settings: OwnershipSettings = {

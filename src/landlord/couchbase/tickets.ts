@@ -9,10 +9,18 @@ import { countdown } from '../../core/waiting';
 import { missIsFine, type Operations } from '../../driver/operations';
 import { EXPIRY_TIME, getWithAttribute, realTime, type WithAttribute } from '../../driver/with-attribute';
 import { ConfirmedError, noLongerHeld, StoreError } from '../errors';
-import type { Holding, Resumed, StepOptions, TouchResult } from '../store';
+import type { Holding, Ownership, StepOptions, TouchResult } from '../store';
 import { CouchbaseOwnership, type OwnershipSettings } from './ownership';
 import { SharedOwnership } from './shared-ownership';
 import { digestOf, readTicket, type Ticket } from './ticket';
+
+/** What a resumed lease is made from. */
+interface Resumed {
+  ownership: Ownership;
+  holdings: Map<string, Holding>;
+  values: Map<string, unknown>;
+  ttl: number;
+}
 
 /** A ticket's keys as a read has found them, each list in the ticket's order. */
 interface Found {

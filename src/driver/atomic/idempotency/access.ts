@@ -20,8 +20,9 @@ import { casBefore, digitsOf, isLockedCas, wholeBody } from '../../../core/sdk-i
 import { missIsFine, type Operations } from '../../operations';
 import type { WriteResult } from '../../types';
 import { getWithAttribute } from '../../with-attribute';
-import type { Access, AccessPlan, OpenAccess, Stored } from '../access';
+import type { Access, OpenAccess, Stored } from '../access';
 import { seeThrough } from '../commit';
+import type { Plan } from '../plan';
 import type { Outcome } from '../transform';
 import { markerExpiry, Markers } from './markers';
 import {
@@ -84,7 +85,7 @@ class ReceiptAccess implements Access<KeyedRequest> {
   constructor(
     private readonly operations: Operations,
     private readonly key: string,
-    private readonly plan: AccessPlan,
+    private readonly plan: Plan,
   ) {
     this.#markers = new Markers(operations, key);
   }
