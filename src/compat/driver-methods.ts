@@ -2,7 +2,7 @@
  * couchbase-driver passed on every method of an SDK 2 bucket, so `Driver` must have them too. They are added to it
  * here, which keeps them out of the driver's own code and keeps its imports pointing away from `compat/`.
  */
-import { seeThroughProxies } from '../core/proxies';
+import { forwardProxyCalls } from '../core/proxies';
 import { Driver } from '../driver/driver';
 import { BucketMethods } from './bucket-methods';
 import { StructureMethods } from './structure-methods';
@@ -12,7 +12,7 @@ declare module '../driver/driver' {
 }
 
 for (const methods of [BucketMethods, StructureMethods]) {
-  seeThroughProxies(methods);
+  forwardProxyCalls(methods);
   const descriptors: PropertyDescriptorMap = Object.getOwnPropertyDescriptors(methods.prototype);
   Reflect.deleteProperty(descriptors, 'constructor');
   Object.defineProperties(Driver.prototype, descriptors);

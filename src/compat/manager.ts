@@ -5,7 +5,7 @@ import { withCode } from '../core/errors/legacy-codes';
 import { errors } from '../core/errors/codes';
 import { StewardError } from '../core/errors/classes';
 import { shareBetweenCopies } from '../core/errors/identity';
-import { anchor, seeThroughProxies } from '../core/proxies';
+import { markProxyTarget, forwardProxyCalls } from '../core/proxies';
 import { bucketOf, clusterOf } from '../core/sdk-internals';
 import type { Operations } from '../driver/operations';
 import { bucketSegment, pathSegment, requestJson } from './view-service';
@@ -64,7 +64,7 @@ interface Listing {
 /** SDK 2's bucket manager. A name that starts with `dev_` is a development design document. */
 export class BucketManager {
   static {
-    seeThroughProxies(this);
+    forwardProxyCalls(this);
   }
 
   readonly #operations: Operations;
@@ -72,7 +72,7 @@ export class BucketManager {
   /** @internal */
   constructor(operations: Operations) {
     this.#operations = operations;
-    anchor(this);
+    markProxyTarget(this);
   }
 
   /** Deletes every document of the bucket, in all its collections. Flush must be enabled on the bucket. */

@@ -2,7 +2,7 @@ import type { Bucket, Collection } from 'couchbase';
 import { EventEmitter } from 'node:events';
 import { bridge, type Callback, type Trailing } from '../core/bridge';
 import { lockTimeOf } from '../core/input/options';
-import { anchor, seeThroughProxies } from '../core/proxies';
+import { markProxyTarget, forwardProxyCalls } from '../core/proxies';
 import { bucketOf, kvTimeoutOf } from '../core/sdk-internals';
 import { nextTurn } from '../core/waiting';
 import { Driver } from '../driver/driver';
@@ -46,7 +46,7 @@ export class Sdk2Bucket extends EventEmitter {
         configurable: true,
       });
     }
-    seeThroughProxies(this);
+    forwardProxyCalls(this);
   }
 
   readonly name: string;
@@ -76,7 +76,7 @@ export class Sdk2Bucket extends EventEmitter {
     super();
     this.#driver = new Driver(target);
     this.name = this._name = bucketOf(this.#driver.collection).name;
-    anchor(this);
+    markProxyTarget(this);
     nextTurn(() => this.connected && this.emit('connect'));
   }
 

@@ -73,7 +73,7 @@ export async function lookupIn(
     key,
     'read',
     operations.requestOptions(options),
-    (own, collection) => collection.lookupIn(key, specs, own),
+    (sdkOptions, collection) => collection.lookupIn(key, specs, sdkOptions),
   );
   for (const { error } of content) withCode(error, 'lookupIn');
   return { key, cas, content };
@@ -93,8 +93,12 @@ export async function mutateIn(
   // As for whole documents, an upsert with a CAS is a replace.
   const storeSemantics = checked.cas && asked === StoreSemantics.Upsert ? StoreSemantics.Replace : asked;
   const repeat = checked.cas ? 'guarded' : 'never';
-  const { cas, token, content } = await operations.send('mutateIn', key, repeat, checked, (own, collection) =>
-    collection.mutateIn(key, specs, { ...own, storeSemantics }),
+  const { cas, token, content } = await operations.send(
+    'mutateIn',
+    key,
+    repeat,
+    checked,
+    (sdkOptions, collection) => collection.mutateIn(key, specs, { ...sdkOptions, storeSemantics }),
   );
   return { key, cas, token, content };
 }

@@ -1,7 +1,7 @@
 /** What the library has under way on a connection, so that closing it need not cancel anything. */
 import type { Collection } from 'couchbase';
 import { clusterOf, connectionOf } from './sdk-internals';
-import { countdown, pause, type Alarm } from './waiting';
+import { countdown, pause, type Wakeup } from './waiting';
 
 /** Milliseconds in which a callback is expected to start its next call. */
 const QUIET = 10;
@@ -10,13 +10,13 @@ const GRACE = 5000;
 
 interface Batch {
   open: number;
-  alarm: Alarm;
+  wakeup: Wakeup;
 }
 
 export class Activity {
   /** Whether the connection is waiting for its last calls. */
   isDraining = false;
-  #batch: Batch = { open: 0, alarm: {} };
+  #batch: Batch = { open: 0, wakeup: {} };
   #unfinished = 0;
   #started = 0;
   #closed?: Promise<void>;
@@ -31,7 +31,7 @@ export class Activity {
     const batch = runsCallersCode ? undefined : this.#batch;
     const end = (): void => {
       this.#unfinished--;
-      if (batch && --batch.open === 0) batch.alarm.ring?.();
+      if (batch && --batch.open === 0) batch.wakeup.wake?.();
     };
     if (batch) batch.open++;
     this.#unfinished++;
@@ -47,8 +47,8 @@ export class Activity {
   async #drain(): Promise<void> {
     this.isDraining = true;
     const begun = this.#batch;
-    this.#batch = { open: 0, alarm: {} };
-    while (begun.open) await pause(Infinity, undefined, begun.alarm);
+    this.#batch = { open: 0, wakeup: {} };
+    while (begun.open) await pause(Infinity, undefined, begun.wakeup);
     const grace = countdown(GRACE);
     for (let seen; (this.#unfinished || seen !== this.#started) && grace() > 0;) {
       seen = this.#unfinished ? undefined : this.#started;

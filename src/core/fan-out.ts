@@ -1,6 +1,6 @@
-import { isSilence } from './errors/classify';
+import { isUnansweredTimeout } from './errors/classify';
 import { NotSentError } from './errors/classes';
-import { isAnyNodeAnswering, scouts, untilAnswered, type Probe } from './search';
+import { isAnyNodeAnswering, onePerVbucket, untilAnswered, type Probe } from './probing';
 import { onAbort, reasonOf } from './signals';
 import { nextTurn, now } from './waiting';
 
@@ -32,7 +32,7 @@ class FanOut<Result> {
   #next = 0;
   #inFlight = 0;
   #isFillDue = false;
-  #state: 'sending' | 'searching' | 'ended' = 'sending';
+  #state: 'sending' | 'probing' | 'ended' = 'sending';
   readonly #stopListening: () => void;
 
   constructor(
@@ -76,7 +76,7 @@ class FanOut<Result> {
   #record(place: number, outcome: Result | Failure, sentAt: number): boolean {
     this.#settle(place, outcome);
     this.#inFlight--;
-    const isAnswered = !(outcome instanceof Failure && isSilence(outcome.error));
+    const isAnswered = !(outcome instanceof Failure && isUnansweredTimeout(outcome.error));
     if (this.#state !== 'sending') return isAnswered;
 
     if (this.#inFlight > 0) {
@@ -85,7 +85,7 @@ class FanOut<Result> {
       this.fill();
     } else {
       // After a timeout, nothing more is sent without a sign of life.
-      void this.#search(now() - sentAt);
+      void this.#probeNodes(now() - sentAt);
     }
     return isAnswered;
   }
@@ -100,20 +100,20 @@ class FanOut<Result> {
     });
   }
 
-  async #search(timeout: number): Promise<void> {
+  async #probeNodes(timeout: number): Promise<void> {
     const { concurrency, probe, signal } = this.options;
-    this.#state = 'searching';
+    this.#state = 'probing';
     const isAlive =
       !signal?.aborted &&
       this.#isSent.includes(0, this.#next) &&
       (await isAnyNodeAnswering(probe, timeout)) &&
-      (await untilAnswered(this.#scouting(), concurrency, timeout));
+      (await untilAnswered(this.#probeRequests(), concurrency, timeout));
     this.#state = isAlive ? 'sending' : 'ended';
     this.fill();
   }
 
-  *#scouting(): Iterable<() => Promise<boolean>> {
-    for (const place of scouts(this.keys, this.#unsent())) {
+  *#probeRequests(): Iterable<() => Promise<boolean>> {
+    for (const place of onePerVbucket(this.keys, this.#unsent())) {
       // An abort counts as an answer, which ends the search.
       yield () => (this.options.signal?.aborted ? Promise.resolve(true) : this.#send(place, now()));
     }

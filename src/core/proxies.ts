@@ -7,7 +7,7 @@ const SELF = Symbol('self');
 export const unproxied = <T>(object: T): T =>
   (object as { [SELF]?: () => T } | undefined)?.[SELF]?.() ?? object;
 
-export function anchor(instance: object): void {
+export function markProxyTarget(instance: object): void {
   Object.defineProperty(instance, SELF, { value: () => instance, configurable: true, writable: true });
 }
 
@@ -21,7 +21,7 @@ function forwarding(original: Member): Member {
 }
 
 /** Makes each method, getter and setter of a class run on the object behind the proxy that it was called on. */
-export function seeThroughProxies({ prototype }: { prototype: object }): void {
+export function forwardProxyCalls({ prototype }: { prototype: object }): void {
   for (const name of Reflect.ownKeys(prototype)) {
     if (name === 'constructor') continue;
     const descriptor = Object.getOwnPropertyDescriptor(prototype, name) as Record<string, Member | undefined>;

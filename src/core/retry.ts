@@ -1,5 +1,5 @@
 import { checkMilliseconds } from './input/checks';
-import { isSilence, isTransient } from './errors/classify';
+import { isUnansweredTimeout, isTransient } from './errors/classify';
 import { callHook, type RetryHook } from './hooks';
 import { isAbort, throwIfAborted } from './signals';
 import { countdown, pause } from './waiting';
@@ -16,15 +16,15 @@ export function backoff(attempts: number, first: number, cap: number): number {
 }
 
 const FEW_ATTEMPTS = 5;
-const FEW_SILENCES = 2;
+const MAX_UNANSWERED = 2;
 
 /** The waits of one step that is safe to repeat, whatever the driver's options. Each silence costs a whole timeout. */
 export function fewAttempts(): (error: unknown) => number | undefined {
-  let [failures, silences] = [0, 0];
+  let [failures, unanswered] = [0, 0];
   return (error) => {
     if (!isTransient(error)) return undefined;
-    if (isSilence(error)) silences++;
-    return ++failures < FEW_ATTEMPTS && silences < FEW_SILENCES ? backoff(failures, 5, 100) : undefined;
+    if (isUnansweredTimeout(error)) unanswered++;
+    return ++failures < FEW_ATTEMPTS && unanswered < MAX_UNANSWERED ? backoff(failures, 5, 100) : undefined;
   };
 }
 

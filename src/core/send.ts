@@ -1,15 +1,15 @@
 import {
-  asUnapplied,
+  markNotApplied,
   isDurabilityImpossible,
-  isLocked,
+  anySendMetLock,
   isMiss,
   isPolled,
   isTemporary,
-  leavesDoubt,
+  isAmbiguous,
   mayHaveApplied,
-  withVerdict,
+  withOutcome,
   type Polling,
-  type Verdict,
+  type WriteOutcome,
 } from './errors/classify';
 import { nameCause } from './errors/causes';
 import { nameOf } from './errors/kinds';
@@ -42,7 +42,7 @@ export interface Request<Raw, T> {
   /** Makes our result of the SDK's. */
   present: (key: string, raw: Raw) => T;
   /** Reads whether the document is locked. Without it, a timeout on a lock leaves the write in doubt. */
-  isLockedNow?: () => Promise<boolean | undefined>;
+  readIsLocked?: () => Promise<boolean | undefined>;
   onRetry?: RetryHook;
   /** Keeps the request from being sent, cuts the waits between sends short, and ends a read. */
   signal?: AbortSignal;
@@ -51,25 +51,28 @@ export interface Request<Raw, T> {
 /** When to send a failed request again. Under any such policy, a durable write also waits out a rebalance. */
 export interface Resend {
   /** Gives a wait in milliseconds, or `undefined` to give up. */
-  after: (error: unknown, attempts: number, inDoubt: boolean) => number | undefined;
+  after: (error: unknown, attempts: number, mayHaveLanded: boolean) => number | undefined;
   /** Whether the caller still waits. A write that meets a rebalance is sent again only while it does. Default: yes. */
   keepTrying?: () => boolean;
 }
 
 /** Records on the error of one send what is known of its outcome, gives it its code, and fails with it. */
-function judge(error: unknown, request: Omit<Request<unknown, unknown>, 'present'>): Promise<never> {
-  const { operation, key, repeat, options, isLockedNow } = request;
+function failWithOutcome(
+  error: unknown,
+  request: Omit<Request<unknown, unknown>, 'present'>,
+): Promise<never> {
+  const { operation, key, repeat, options, readIsLocked } = request;
   if (log.enabled) log('%s %j failed: %s', operation, key, nameOf(error));
-  const fail = (verdict: Verdict): never => {
-    throw withCode(withVerdict(error, verdict), operation, repeat === 'read' || repeat === 'harmless');
+  const fail = (outcome: WriteOutcome): never => {
+    throw withCode(withOutcome(error, outcome), operation, repeat === 'read' || repeat === 'harmless');
   };
   // A miss is common, and speaks for itself.
   if (isMiss(error)) throw withCode(error, operation);
   nameCause(error, request.collection);
-  if (repeat === 'read' || !leavesDoubt(error, options)) return fail('not applied');
-  if (!isLocked(error) || !isLockedNow) return fail('ambiguous');
+  if (repeat === 'read' || !isAmbiguous(error, options)) return fail('not applied');
+  if (!anySendMetLock(error) || !readIsLocked) return fail('ambiguous');
   // The SDK lists the refusals that it got, and the send after the last of them may have landed unanswered.
-  return isLockedNow().then((isStill) => fail(isStill ? 'still locked' : 'ambiguous'));
+  return readIsLocked().then((isStill) => fail(isStill ? 'still locked' : 'ambiguous'));
 }
 
 /** Not an async function: this runs for every key, and each promise less shows in a large call. */
@@ -82,14 +85,14 @@ function sendOnce<Raw, T>(request: Request<Raw, T>): Promise<T> {
   }
   return sent.then(
     (raw) => request.present(request.key, raw),
-    (error: unknown) => judge(error, request),
+    (error: unknown) => failWithOutcome(error, request),
   );
 }
 
 async function sendRepeatedly<Raw, T>(request: Request<Raw, T>, resend: Resend): Promise<T> {
   const { operation, key, repeat, options } = request;
   /** The first failure that may have been applied. */
-  let doubt: unknown;
+  let ambiguousError: unknown;
   // A lock that is still there is good enough to report a refusal, but not to risk a second write.
   let mayHaveLanded = false;
   let rebalanceWait: ReturnType<typeof duringRebalance> | undefined;
@@ -101,8 +104,8 @@ async function sendRepeatedly<Raw, T>(request: Request<Raw, T>, resend: Resend):
     return (rebalanceWait ??= duringRebalance())();
   };
   const schedule: Schedule = (error, attempts) => {
-    if (mayHaveApplied(error)) doubt ??= error;
-    mayHaveLanded ||= repeat !== 'read' && leavesDoubt(error, options);
+    if (mayHaveApplied(error)) ambiguousError ??= error;
+    mayHaveLanded ||= repeat !== 'read' && isAmbiguous(error, options);
     if (mayHaveLanded && repeat === 'never') return undefined;
     const wait = waitAfter(error);
     if (wait !== undefined)
@@ -116,11 +119,13 @@ async function sendRepeatedly<Raw, T>(request: Request<Raw, T>, resend: Resend):
       request.signal,
     );
   } catch (error) {
-    if (isAbort(error, request.signal)) throw doubt ?? error;
-    if (doubt === undefined) throw asUnapplied(error);
+    if (isAbort(error, request.signal)) throw ambiguousError ?? error;
+    if (ambiguousError === undefined) throw markNotApplied(error);
     if (mayHaveApplied(error)) throw error;
-    if (isTemporary(error)) throw doubt;
-    throw repeat === 'guarded' ? new AmbiguousWriteError(key, doubt) : withVerdict(error, 'ambiguous');
+    if (isTemporary(error)) throw ambiguousError;
+    throw repeat === 'guarded'
+      ? new AmbiguousWriteError(key, ambiguousError)
+      : withOutcome(error, 'ambiguous');
   }
 }
 

@@ -33,21 +33,21 @@ function startFakeTimer(milliseconds: number, action: () => void): () => void {
 }
 
 /** Lets somebody else end a `pause`. */
-export interface Alarm {
-  ring?: () => void;
+export interface Wakeup {
+  wake?: () => void;
 }
 
 /** Resolves after the delay, or on an abort or the alarm. A test can cut it short by advancing a fake clock. */
-export function pause(milliseconds: number, signal?: AbortSignal, alarm: Alarm = {}): Promise<void> {
+export function pause(milliseconds: number, signal?: AbortSignal, wakeup: Wakeup = {}): Promise<void> {
   return new Promise((resolve) => {
     if (milliseconds <= 0 || signal?.aborted) return resolve();
     const end = (): void => {
-      alarm.ring = undefined;
+      wakeup.wake = undefined;
       for (const stop of stops) stop();
       resolve();
     };
     const stops = [startTimer(milliseconds, end), startFakeTimer(milliseconds, end), onAbort(signal, end)];
-    alarm.ring = end;
+    wakeup.wake = end;
   });
 }
 

@@ -12,7 +12,7 @@ import {
 } from '../core/input/checks';
 import { refuseIdempotencyKey } from '../core/input/options';
 import { checkInterval } from '../core/retry';
-import { slipsOf } from '../core/input/slips';
+import { misspellingWarner } from '../core/input/misspelled-options';
 import type { AtomicSettings, DriverConfig } from './types';
 
 type Settings = Pick<DriverConfig, keyof AtomicSettings>;
@@ -24,7 +24,7 @@ const ATOMIC_DEFAULTS: Settings = {
   preserveExpiry: false,
 };
 
-const warnOfSlips = slipsOf({
+const warnOfMisspellings = misspellingWarner({
   atomicLock: ['lock'],
   atomicRetryTimes: ['retries', 'retryTimes', 'maxRetries'],
   atomicRetryInterval: ['retryInterval'],
@@ -37,7 +37,7 @@ const warnOfSlips = slipsOf({
 });
 
 export function atomicSettings(options: Options, base: Settings): Settings {
-  warnOfSlips(options);
+  warnOfMisspellings(options);
   const settings = {
     atomicLock: optional('atomicLock', options.atomicLock, checkBoolean) ?? base.atomicLock,
     lockTime: checkLockTime(options.lockTime ?? base.lockTime),

@@ -13,13 +13,13 @@ import {
 } from '../core/errors/classify';
 import { type ClassifiedError } from '../core/errors/classes';
 import { lockTimeOf, refuseGuard } from '../core/input/options';
-import { anchor, seeThroughProxies, unproxied } from '../core/proxies';
+import { markProxyTarget, forwardProxyCalls, unproxied } from '../core/proxies';
 import { Atomic } from './atomic/queue';
 import { OPERATIONS } from './atomic/transform';
 import { driverConfig } from './config';
 import { oneOrMany } from './hits';
 import { checkKeys, eachKey, storeEach, touchEach, writeEach } from './many';
-import { missIsFine, Operations, type StoreOperation } from './operations';
+import { ignoreMiss, Operations, type StoreOperation } from './operations';
 import { serverVersion } from './server-version';
 import { DRIVER, resolveTarget, type BucketFace, type Target } from './target';
 import type {
@@ -85,7 +85,7 @@ export interface Driver<Doc = unknown> {
  */
 export class Driver<Doc = unknown> {
   static {
-    seeThroughProxies(this);
+    forwardProxyCalls(this);
   }
 
   /** The actions that an `atomic` transform can return. */
@@ -158,7 +158,7 @@ export class Driver<Doc = unknown> {
     this.config = driverConfig(options, base?.config);
     this.#operations = Operations.create(collection, this.config, base?.operations);
     this.#atomic = new Atomic(this.#operations);
-    anchor(this);
+    markProxyTarget(this);
   }
 
   /** @internal What the layers on top of a driver send their requests through. */
@@ -360,7 +360,7 @@ export class Driver<Doc = unknown> {
     return bridge(this.#operations.activity, args, 2, (key, options) =>
       this.#operations
         .getAndLock(this.#key(key), lockTimeOf(options), this.#operations.requestOptions(options))
-        .catch(missIsFine),
+        .catch(ignoreMiss),
     );
   }
 
@@ -641,8 +641,8 @@ export class Driver<Doc = unknown> {
   }
 
   #removeMany(keys: unknown, options: unknown): Promise<ManyResult<WriteResult>> {
-    return writeEach(this.#operations, checkKeys(this.#operations, keys), options, (key, own) =>
-      this.#operations.remove(key, own),
+    return writeEach(this.#operations, checkKeys(this.#operations, keys), options, (key, keyOptions) =>
+      this.#operations.remove(key, keyOptions),
     );
   }
 

@@ -2,7 +2,7 @@
 import { bridge, type Shape } from '../core/bridge';
 import { checkBoolean, checkOptions, isKeyList, optional } from '../core/input/checks';
 import { MultiError } from '../core/errors/classes';
-import { missIsFine, type Operations } from './operations';
+import { ignoreMiss, type Operations } from './operations';
 import type { ManyResult } from './types';
 
 interface Hits<T> {
@@ -40,7 +40,7 @@ export function oneOrMany<T>(
 ): unknown {
   if (!isKeyList(args[0])) {
     const single = (key: unknown, options: unknown): Promise<T | undefined> =>
-      isBlank(key) ? Promise.resolve(undefined) : one(key, options).catch(missIsFine);
+      isBlank(key) ? Promise.resolve(undefined) : one(key, options).catch(ignoreMiss);
     return bridge(activity, args, 2, single);
   }
   const multiple = async (given: unknown, options: unknown): Promise<Hits<T>> => {

@@ -159,8 +159,8 @@ export function touchEach(
   const expiries = valuesByKey('expiry', expiry, checkExpiry);
   if (!expiries) checkExpiry('expiry', expiry);
   for (const key of expiries ? keys : []) checkExpiry(`expiry of ${JSON.stringify(key)}`, expiries?.get(key));
-  return writeEach(operations, keys, { ...checkOptions(given), expiry }, (key, own) =>
-    operations.touch(key, own.expiry as number, own),
+  return writeEach(operations, keys, { ...checkOptions(given), expiry }, (key, keyOptions) =>
+    operations.touch(key, keyOptions.expiry as number, keyOptions),
   );
 }
 

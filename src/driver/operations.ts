@@ -45,7 +45,7 @@ export type StoreOperation = 'insert' | 'upsert' | 'replace';
 
 const MAX_TEMPORARY_WAIT = 1000;
 
-export function missIsFine(error: unknown): undefined {
+export function ignoreMiss(error: unknown): undefined {
   if (isMiss(error)) return undefined;
   throw error;
 }
@@ -58,7 +58,7 @@ function read<T>(key: string, { content, cas, expiryTime }: SdkRead): ReadResult
   return result;
 }
 
-const asItIs = (_key: string, raw: unknown): unknown => raw;
+const unchanged = (_key: string, raw: unknown): unknown => raw;
 
 const written = (key: string, { cas, token }: MutationResult): WriteResult => ({ key, cas, token });
 
@@ -102,9 +102,9 @@ export class Operations {
       delete defaults.timeout;
       Object.setPrototypeOf(defaults, base.defaults);
     }
-    const own = defaults.transcoder ?? (base ? undefined : transcoderOf(collection));
+    const transcoder = defaults.transcoder ?? (base ? undefined : transcoderOf(collection));
     const shared: Shared = {
-      defaultTranscoder: () => own ?? (base as Operations).transcoder,
+      defaultTranscoder: () => transcoder ?? (base as Operations).transcoder,
       defaults,
       timeouts: Object.create(base?.timeouts ?? null) as Timeouts,
       activity: activityOn(collection),
@@ -241,31 +241,31 @@ export class Operations {
     repeat: Repeat,
     options: CheckedWrite,
     run: Run<Raw>,
-    present = asItIs as (key: string, raw: Raw) => T,
+    present = unchanged as (key: string, raw: Raw) => T,
   ): Promise<T> {
     if (options.persist_to && !options.signal?.aborted)
       return this.activity.track(
         unlessAborted(
-          translatePersistTo(this.collection, options, () => this.isLocked(key, options)),
+          translatePersistTo(this.collection, options, () => this.readIsLocked(key, options)),
           options.signal,
         ).then((known) => this.send(operation, key, repeat, known, run, present)),
       );
     const attempt = (): Promise<Raw> => {
-      const own = { ...options };
-      own.transcoder ??= this.transcoder;
-      if (own.polledTimeout) own.timeout = own.polledTimeout;
-      if (own.expiry) own.expiry = this.#sdkExpiry(own.expiry);
-      const sent = run(own, own.parentSpan ? this.collection : this.#shared.unobserved);
+      const sdkOptions = { ...options };
+      sdkOptions.transcoder ??= this.transcoder;
+      if (sdkOptions.polledTimeout) sdkOptions.timeout = sdkOptions.polledTimeout;
+      if (sdkOptions.expiry) sdkOptions.expiry = this.#sdkExpiry(sdkOptions.expiry);
+      const sent = run(sdkOptions, sdkOptions.parentSpan ? this.collection : this.#shared.unobserved);
       // The SDK polls for five seconds, whatever the request's timeout.
       const limit =
-        isPolled(own) && this.timeouts.durability && (options.timeout || this.timeouts.durability);
+        isPolled(sdkOptions) && this.timeouts.durability && (options.timeout || this.timeouts.durability);
       return limit
         ? within(limit, sent).then((raw) => raw ?? Promise.reject(new AmbiguousTimeoutError()))
         : sent;
     };
     const [{ policy, onRetry }, { signal }] = [this.#variant, options];
     // Those who bring their own policy act on the outcome, and need more proof than a second read gives.
-    const isLockedNow = policy === undefined ? () => this.isLocked(key, options) : undefined;
+    const readIsLocked = policy === undefined ? () => this.readIsLocked(key, options) : undefined;
     return this.activity.track(
       send(
         {
@@ -276,7 +276,7 @@ export class Operations {
           options,
           run: attempt,
           present,
-          isLockedNow,
+          readIsLocked,
           onRetry,
           signal,
         },
@@ -287,8 +287,8 @@ export class Operations {
 
   /** Asks for a key only to learn whether its node answers. Not by `exists`, which stalls behind a durable write. */
   probe(key: string, timeout: number): Promise<unknown> {
-    return this.using(null).send('lookupIn', key, 'read', { timeout }, (own, collection) =>
-      collection.lookupIn(key, [LookupInSpec.exists('$document', { xattr: true })], own),
+    return this.using(null).send('lookupIn', key, 'read', { timeout }, (sdkOptions, collection) =>
+      collection.lookupIn(key, [LookupInSpec.exists('$document', { xattr: true })], sdkOptions),
     );
   }
 
@@ -298,7 +298,7 @@ export class Operations {
    */
   async requireMissing(key: string, given: CheckedRead): Promise<void> {
     const options = subRequestOptions(given, { cas: '1' });
-    await this.#put('replace', key, 'read', new Encoded(Buffer.alloc(0), 0), options).catch(missIsFine);
+    await this.#put('replace', key, 'read', new Encoded(Buffer.alloc(0), 0), options).catch(ignoreMiss);
   }
 
   /** Runs a read, and gives `undefined` only if no pending durable write can bring the document back. */
@@ -307,16 +307,16 @@ export class Operations {
     options: CheckedRead,
     read: () => Promise<T>,
   ): Promise<T | undefined> {
-    const found = await read().catch(missIsFine);
+    const found = await read().catch(ignoreMiss);
     if (found) return found;
     return this.requireMissing(key, options).then(
       () => undefined,
-      (error: unknown) => (isConflict(error) ? read().catch(missIsFine) : Promise.reject(error)),
+      (error: unknown) => (isConflict(error) ? read().catch(ignoreMiss) : Promise.reject(error)),
     );
   }
 
   /** Whether a read finds the document locked; `undefined` if the read fails. */
-  isLocked(key: string, options: CheckedRead): Promise<boolean | undefined> {
+  readIsLocked(key: string, options: CheckedRead): Promise<boolean | undefined> {
     return this.using(null)
       .get(key, subRequestOptions(options, { signal: undefined, transcoder: VERBATIM }))
       .then(
@@ -341,12 +341,12 @@ export class Operations {
   get<T>(key: string, options: CheckedRead): Promise<ReadResult<T>> {
     if (options.withExpiry && !options.project)
       return getWithExpiry(this, key, options, options.transcoder ?? this.transcoder);
-    return this.#read('get', key, options, (own, collection) => collection.get(key, own));
+    return this.#read('get', key, options, (sdkOptions, collection) => collection.get(key, sdkOptions));
   }
 
   getAndLock<T>(key: string, lockTime: number, options: CheckedRead): Promise<ReadResult<T>> {
-    return this.#read('getAndLock', key, options, (own, collection) =>
-      collection.getAndLock(key, lockTime, own),
+    return this.#read('getAndLock', key, options, (sdkOptions, collection) =>
+      collection.getAndLock(key, lockTime, sdkOptions),
     );
   }
 
@@ -355,15 +355,15 @@ export class Operations {
       const { stored, cas } = await touchByRewrite(this, key, expiry, options);
       return read(key, { content: stored.decode(options.transcoder ?? this.transcoder), cas });
     }
-    return this.#read('getAndTouch', key, { ...options, expiry }, (own, collection) =>
-      collection.getAndTouch(key, own.expiry as number, own),
+    return this.#read('getAndTouch', key, { ...options, expiry }, (sdkOptions, collection) =>
+      collection.getAndTouch(key, sdkOptions.expiry as number, sdkOptions),
     );
   }
 
   async getReplica<T>(key: string, index: number | undefined, options: CheckedRead): Promise<ReadResult<T>> {
-    const fromReplica = async (own: CheckedRead, collection: Collection): Promise<SdkRead> => {
-      if (index === undefined) return collection.getAnyReplica(key, own);
-      const copies = await collection.getAllReplicas(key, own);
+    const fromReplica = async (sdkOptions: CheckedRead, collection: Collection): Promise<SdkRead> => {
+      if (index === undefined) return collection.getAnyReplica(key, sdkOptions);
+      const copies = await collection.getAllReplicas(key, sdkOptions);
       const replicas = copies.filter(({ isReplica }) => isReplica);
       return (replicas[index] ?? replicas[0] ?? copies[0]) as SdkRead;
     };
@@ -400,26 +400,26 @@ export class Operations {
       key,
       repeat,
       options,
-      (own, collection) => {
+      (sdkOptions, collection) => {
         checkSize(value.bytes);
-        own.transcoder = VERBATIM;
-        return collection[method](key, value, own);
+        sdkOptions.transcoder = VERBATIM;
+        return collection[method](key, value, sdkOptions);
       },
       written,
     );
   }
 
   remove(key: string, options: CheckedWrite): Promise<WriteResult> {
-    const run = (own: CheckedWrite, collection: Collection): Promise<MutationResult> =>
-      collection.remove(key, own);
+    const run = (sdkOptions: CheckedWrite, collection: Collection): Promise<MutationResult> =>
+      collection.remove(key, sdkOptions);
     return this.send('remove', key, options.cas ? 'guarded' : 'harmless', options, run, written);
   }
 
   async touch(key: string, expiry: number, options: CheckedWrite): Promise<WriteResult> {
     if (options.cas || isDurable(options))
       return written(key, await touchByRewrite(this, key, expiry, options));
-    const run = (own: CheckedWrite, collection: Collection): Promise<MutationResult> =>
-      collection.touch(key, own.expiry as number, own);
+    const run = (sdkOptions: CheckedWrite, collection: Collection): Promise<MutationResult> =>
+      collection.touch(key, sdkOptions.expiry as number, sdkOptions);
     return this.send('touch', key, 'harmless', { ...options, expiry }, run, written);
   }
 
@@ -430,7 +430,7 @@ export class Operations {
       key,
       'harmless',
       subRequestOptions(options, { signal: undefined }),
-      (own, collection) => collection.unlock(key, cas, own),
+      (sdkOptions, collection) => collection.unlock(key, cas, sdkOptions),
     );
   }
 
@@ -442,8 +442,13 @@ export class Operations {
   ): Promise<StoredResult<number>> {
     if (options.cas) return countByRewrite(this, key, delta, options);
     const method = delta > 0 ? 'increment' : 'decrement';
-    const { value, cas, token } = await this.send('counter', key, 'never', options, (own, collection) =>
-      collection.binary()[method](key, Math.abs(delta), { ...own, initial }),
+    const { value, cas, token } = await this.send(
+      'counter',
+      key,
+      'never',
+      options,
+      (sdkOptions, collection) =>
+        collection.binary()[method](key, Math.abs(delta), { ...sdkOptions, initial }),
     );
     return { key, value, content: value, cas, token };
   }
@@ -459,9 +464,9 @@ export class Operations {
       key,
       'never',
       options,
-      (own, collection) => {
+      (sdkOptions, collection) => {
         checkSize(bytes);
-        return collection.binary()[method](key, bytes, own);
+        return collection.binary()[method](key, bytes, sdkOptions);
       },
       written,
     );

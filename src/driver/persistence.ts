@@ -101,7 +101,7 @@ export async function translatePersistTo(
   collection: Collection,
   options: CheckedWrite,
   /** Reads whether the document is locked; `undefined` if that fails. */
-  isLocked: () => Promise<boolean | undefined>,
+  readIsLocked: () => Promise<boolean | undefined>,
 ): Promise<CheckedWrite> {
   const { persist_to: nodes = 0, durabilityReplicateTo: copies = 0, ...rest } = options;
   const replicas = replicasOf(collection);
@@ -119,7 +119,7 @@ export async function translatePersistTo(
 
   // The write itself has the same timeout, so it is cut short only once a read has shown that nothing will hold it up.
   const start = now();
-  const isQuick = replicas.unplaced === 'on a single node' && (await isLocked()) === false;
+  const isQuick = replicas.unplaced === 'on a single node' && (await readIsLocked()) === false;
   const enough = isQuick
     ? Math.max(SHORTEST_POLLED_TIMEOUT, Math.ceil(now() - start) * READS_PER_WRITE)
     : Infinity;

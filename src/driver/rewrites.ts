@@ -13,7 +13,7 @@ import type { StoredResult, WriteResult } from './types';
 const MAX_ATTEMPTS = 20;
 
 /** Starts a call of several requests again if the document has changed between two of them. */
-export const afterMismatch: Schedule = (error, attempts) =>
+export const retryOnChange: Schedule = (error, attempts) =>
   (isMismatch(error) || error instanceof BlockedError) && attempts < MAX_ATTEMPTS
     ? backoff(attempts, 1, 50)
     : undefined;
@@ -37,7 +37,7 @@ function rewrite(
     'replace',
     key,
     attempt,
-    options.cas ? () => undefined : afterMismatch,
+    options.cas ? () => undefined : retryOnChange,
     options.signal,
   );
 }

@@ -26,8 +26,8 @@ export async function isAbandoned(
   options: CheckedRead,
 ): Promise<boolean> {
   const staged = await operations
-    .send('lookupIn', key, 'read', options, (own, collection) =>
-      collection.lookupIn(key, POINTER_TO_ENTRY, own),
+    .send('lookupIn', key, 'read', options, (sdkOptions, collection) =>
+      collection.lookupIn(key, POINTER_TO_ENTRY, sdkOptions),
     )
     .catch(() => undefined);
   if (!staged || digitsOf(staged.cas) !== digitsOf(cas)) return false;
@@ -37,8 +37,12 @@ export async function isAbandoned(
   const [attempt, record, bucket, scope, name] = pointer as [string, string, string, string, string];
   const entry = LookupInSpec.get(`attempts.${attempt}.st`, { xattr: true });
   return operations
-    .send('lookupIn', record, 'read', options, (own, collection) =>
-      clusterOf(collection).bucket(bucket).scope(scope).collection(name).lookupIn(record, [entry], own),
+    .send('lookupIn', record, 'read', options, (sdkOptions, collection) =>
+      clusterOf(collection)
+        .bucket(bucket)
+        .scope(scope)
+        .collection(name)
+        .lookupIn(record, [entry], sdkOptions),
     )
     .then(({ content }) => isMissingPath(content[0]?.error), isMiss);
 }

@@ -7,7 +7,7 @@ import { withCode } from '../core/errors/legacy-codes';
 import { subRequestOptions, type CheckedRead } from '../core/input/options';
 import { digitsOf, undecoded, type Cas } from '../core/sdk-internals';
 import type { Operations } from './operations';
-import { afterMismatch } from './rewrites';
+import { retryOnChange } from './rewrites';
 import { isAbandoned, TRANSACTION_ATTRIBUTE } from './transactions';
 import type { ReadResult } from './types';
 
@@ -82,8 +82,8 @@ export function getWithAttribute(
   specs.push(BODY);
 
   const attempt = async (): Promise<WithAttribute> => {
-    const { cas, content } = await operations.send('get', key, 'read', options, (own, collection) =>
-      undecoded(collection).lookupIn(key, specs, own),
+    const { cas, content } = await operations.send('get', key, 'read', options, (sdkOptions, collection) =>
+      undecoded(collection).lookupIn(key, specs, sdkOptions),
     );
     const attribute = parseAttribute(content[attributeAt]);
     const names = parseAttribute(content[namesAt]);
@@ -106,7 +106,7 @@ export function getWithAttribute(
       throw new BlockedError('the document kept changing between two reads');
     return { value: plain.value, cas, attribute, isInTransaction, clock };
   };
-  return operations.retry('get', key, attempt, afterMismatch, options.signal);
+  return operations.retry('get', key, attempt, retryOnChange, options.signal);
 }
 
 /** The SDK's own `withExpiry` parses any body as JSON, whatever its flags and the transcoder. */

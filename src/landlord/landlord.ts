@@ -15,10 +15,10 @@ import {
   type Options,
 } from '../core/input/checks';
 import { encode } from '../core/documents/encoding';
-import { anchor, seeThroughProxies } from '../core/proxies';
+import { markProxyTarget, forwardProxyCalls } from '../core/proxies';
 import { connectionOf, pathOf } from '../core/sdk-internals';
 import { refuseIdempotencyKey } from '../core/input/options';
-import { slipsOf } from '../core/input/slips';
+import { misspellingWarner } from '../core/input/misspelled-options';
 import { STANDARD } from '../core/documents/transcoder';
 import { isSdkTarget, type Target } from '../driver/target';
 import type { DocumentsInput, Key, Keys } from '../driver/types';
@@ -55,7 +55,7 @@ export interface WithLeaseOptions extends LeaseOptions {
   maxDuration?: number | undefined;
 }
 
-const warnOfSlips = slipsOf({
+const warnOfMisspellings = misspellingWarner({
   ttl: ['expiry', 'expires', 'expiresIn', 'duration'],
   confirmBy: [],
   uniqueValues: [],
@@ -66,7 +66,7 @@ const warnOfSlips = slipsOf({
 /** @internal The `ttl` among the options of a constructor. */
 export function landlordTtl(options: Pick<LandlordOptions, 'ttl'>): number {
   const { ttl = 5000 } = options;
-  warnOfSlips({ ...options });
+  warnOfMisspellings({ ...options });
   return checkTtl('ttl', ttl);
 }
 
@@ -79,7 +79,7 @@ export function landlordTtl(options: Pick<LandlordOptions, 'ttl'>): number {
  */
 export class Landlord {
   static {
-    seeThroughProxies(this);
+    forwardProxyCalls(this);
   }
 
   /** The five error classes, and `isKnown`. */
@@ -111,7 +111,7 @@ export class Landlord {
     this.#queues = collection
       ? waitQueuesAt(connectionOf(collection), pathOf(collection))
       : waitQueuesAt(this.store);
-    anchor(this);
+    markProxyTarget(this);
   }
 
   /** The bucket of a Couchbase store. */
@@ -294,7 +294,7 @@ export class Landlord {
     options: Options,
     call: AcquireRequest['call'],
   ): Promise<Lease> {
-    warnOfSlips(options);
+    warnOfMisspellings(options);
     refuseIdempotencyKey(options);
     const ttl = optional('ttl', options.ttl, checkTtl) ?? this.ttl;
     const wait = optional('wait', options.wait, checkMilliseconds) ?? 0;

@@ -2,7 +2,7 @@
 import { bridge, type Callback } from '../core/bridge';
 import { StewardError } from '../core/errors/classes';
 import { optional, outOfRange, wrongType } from '../core/input/checks';
-import { anchor, seeThroughProxies } from '../core/proxies';
+import { markProxyTarget, forwardProxyCalls } from '../core/proxies';
 import { CancelledError, ConfirmedError, ExpiredError, type LeaseError } from './errors';
 import { Reservation } from './reservation';
 
@@ -31,7 +31,7 @@ export function checkTtl(name: string, ttl: unknown): number {
 /** Keys that are reserved together. Calls that overlap run one after another, in the order they were made. */
 export class Lease<T = unknown> {
   static {
-    seeThroughProxies(this);
+    forwardProxyCalls(this);
   }
 
   /** The leased documents by key. */
@@ -39,7 +39,7 @@ export class Lease<T = unknown> {
   readonly #reservation: Reservation;
   readonly #ttl: number;
   #state: 'open' | 'confirmed' | 'cancelled' | 'expired' | 'detached' = 'open';
-  #lastTurn: Promise<unknown> = Promise.resolve();
+  #lastCall: Promise<unknown> = Promise.resolve();
   #onLoss?: (error: LeaseError) => void;
 
   /** @internal */
@@ -47,7 +47,7 @@ export class Lease<T = unknown> {
     if (!(reservation instanceof Reservation)) throw new TypeError('a Lease comes from landlord.lease()');
     this.#reservation = reservation;
     this.#ttl = ttl;
-    anchor(this);
+    markProxyTarget(this);
     for (const [key, value] of values) this.documents.set(key, { etag: undefined, value });
     this.#publishEtags();
   }
@@ -86,7 +86,7 @@ export class Lease<T = unknown> {
   confirm(callback: Callback<this>): void;
   confirm(...args: unknown[]): unknown {
     return this.#call(args, 0, () =>
-      this.#inTurn(async () => {
+      this.#enqueue(async () => {
         await this.#renew(0);
         this.#state = 'confirmed';
       }),
@@ -108,7 +108,7 @@ export class Lease<T = unknown> {
   extend(...args: unknown[]): unknown {
     return this.#call(args, 1, (given) => {
       const ttl = optional('ttl', given, checkTtl) ?? this.#ttl;
-      return this.#inTurn(() => this.#renew(ttl));
+      return this.#enqueue(() => this.#renew(ttl));
     });
   }
 
@@ -124,7 +124,9 @@ export class Lease<T = unknown> {
   cancel(): Promise<this>;
   cancel(callback: Callback<this>): void;
   cancel(...args: unknown[]): unknown {
-    return this.#call(args, 0, () => this.#inTurn(async () => (this.isExpired ? undefined : this.#cancel())));
+    return this.#call(args, 0, () =>
+      this.#enqueue(async () => (this.isExpired ? undefined : this.#cancel())),
+    );
   }
 
   /**
@@ -146,7 +148,7 @@ export class Lease<T = unknown> {
       ticket = this.#reservation.toTicket(this.#ttl);
       this.#state = 'detached';
     };
-    return bridge(this.#reservation.store.activity, args, 0, () => this.#inTurn(step).then(() => ticket));
+    return bridge(this.#reservation.store.activity, args, 0, () => this.#enqueue(step).then(() => ticket));
   }
 
   /** Cancels the lease if it is still open. This is what `await using` calls. */
@@ -154,7 +156,7 @@ export class Lease<T = unknown> {
 
   /** @internal */
   async [DISPOSE](): Promise<void> {
-    await this.#inTurn(async () => (this.#state === 'open' ? this.#cancel() : undefined));
+    await this.#enqueue(async () => (this.#state === 'open' ? this.#cancel() : undefined));
   }
 
   /** @internal Whether a call has confirmed, cancelled or detached it. */
@@ -170,7 +172,7 @@ export class Lease<T = unknown> {
   /** @internal Removes whatever is still held, and gives the keys that were found lost. Fails as `cancel` does. */
   async giveUp(): Promise<string[]> {
     let lost: string[] = [];
-    await this.#inTurn(async () => {
+    await this.#enqueue(async () => {
       if (this.#state === 'open') this.#state = 'cancelled';
       if (!this.isConfirmed && this.#state !== 'detached') lost = await this.#reservation.release();
     });
@@ -182,10 +184,10 @@ export class Lease<T = unknown> {
     return bridge(this.#reservation.store.activity, args, parameterCount, run, { afterError: [this] });
   }
 
-  #inTurn(step: () => void | Promise<void>): Promise<this> {
-    const turn = this.#lastTurn.then(step).finally(() => this.#publishEtags());
-    this.#lastTurn = turn.catch(() => {});
-    return turn.then(() => this);
+  #enqueue(step: () => void | Promise<void>): Promise<this> {
+    const call = this.#lastCall.then(step).finally(() => this.#publishEtags());
+    this.#lastCall = call.catch(() => {});
+    return call.then(() => this);
   }
 
   #requireOpen(): void {

@@ -1,5 +1,5 @@
 import { isMap, outOfRange, wrongType } from '../core/input/checks';
-import { withVerdict } from '../core/errors/classify';
+import { withOutcome } from '../core/errors/classify';
 import { log } from '../core/log';
 import { countdown } from '../core/waiting';
 import { CollisionError, noLongerHeld, needsCouchbase, StoreError, type LeaseError } from './errors';
@@ -32,7 +32,7 @@ export class Reservation {
   /** The keys that a failed step may have left behind, each with the time until it expires. */
   readonly #orphans = new Map<string, () => number>();
   /** A key went missing after a write of ours that may have reached it first. */
-  #hasLostInDoubt = false;
+  #lostKeyAfterAmbiguousWrite = false;
 
   constructor(
     readonly store: AdaptedStore,
@@ -96,7 +96,7 @@ export class Reservation {
     for (const key of (await this.rollBack(failure)).orphans)
       this.#orphans.set(key, this.#lifetime(ttl && ttl + LATE_EXPIRY));
     failure.orphans = [...new Set([...earlier, ...failure.orphans])];
-    throw earlier.length ? withVerdict(failure, 'ambiguous') : failure;
+    throw earlier.length ? withOutcome(failure, 'ambiguous') : failure;
   }
 
   /** Gives all keys a new TTL, or none with 0. If that fails, it gives the error to roll back with. */
@@ -125,7 +125,7 @@ export class Reservation {
       else failed.push(key);
       cause ||= err;
     }
-    this.#hasLostInDoubt = lost.some((key) => this.holdings.get(key)?.isUnsure);
+    this.#lostKeyAfterAmbiguousWrite = lost.some((key) => this.holdings.get(key)?.isUnsure);
     for (const key of lost) this.holdings.delete(key);
     if (lost.length) return noLongerHeld(lost);
     if (failed.length === 0) return undefined;
@@ -156,8 +156,9 @@ export class Reservation {
     const { orphans, removed = [] } = await this.#remove();
     error.orphans = orphans;
     // A confirm whose reply was lost did not land only if the document could still be removed at the old version.
-    if (this.#hasLostInDoubt || unsure.some((key) => !removed.includes(key))) withVerdict(error, 'ambiguous');
-    else if (unsure.length && !orphans.length) withVerdict(error, 'not applied');
+    if (this.#lostKeyAfterAmbiguousWrite || unsure.some((key) => !removed.includes(key)))
+      withOutcome(error, 'ambiguous');
+    else if (unsure.length && !orphans.length) withOutcome(error, 'not applied');
     log('lease failed with %s; orphans: %j', error.name, error.orphans);
     return error;
   }

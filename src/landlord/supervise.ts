@@ -72,8 +72,8 @@ export async function supervise<T, Result>(
     if (!lease.isSettled) stop(error);
   };
   lease.deferRollback(onLoss);
-  const keepers = [keepRenewing(lease, maxDuration, done.signal), watchClock(lease, done.signal)].map(
-    (keeper) => keeper.catch(onLoss),
+  const monitors = [keepRenewing(lease, maxDuration, done.signal), watchClock(lease, done.signal)].map(
+    (monitor) => monitor.catch(onLoss),
   );
 
   try {
@@ -84,7 +84,7 @@ export async function supervise<T, Result>(
     } finally {
       done.abort();
       stopListening();
-      await Promise.all(keepers);
+      await Promise.all(monitors);
     }
     if (lease.isSettled) return result;
     // Work that was told to stop may have returned half done.

@@ -13,7 +13,7 @@
  * A waiter in another process can only poll, and a key that is retaken at once leaves it a gap too short to hit.
  * After holding a key back to back for a while, this process therefore leaves it free for longer than a poll takes.
  */
-import { now, pause, startTimer, type Alarm } from '../core/waiting';
+import { now, pause, startTimer, type Wakeup } from '../core/waiting';
 
 /** Milliseconds between a waiter's tries, before jitter adds up to half as much again. */
 export const POLL = 50;
@@ -53,7 +53,7 @@ export class Waiter {
   /** The queues that it stands in, by key. Empty if it does not wait. */
   readonly #joined = new Map<string, Queue>();
   readonly #arrivedAt = now();
-  readonly #alarm: Alarm = {};
+  readonly #wakeup: Wakeup = {};
   /** It has been behind another call, or a try has failed. */
   #hasWaited = false;
   /** It sleeps until the calls ahead let it go, as opposed to until its next poll. */
@@ -88,12 +88,12 @@ export class Waiter {
   async untilNextTry(delay = 0): Promise<void> {
     while (this.#isBehind() && this.timeLeft() > 0 && !this.signal?.aborted) {
       this.#hasWaited = this.#isParked = true;
-      await pause(this.timeLeft(), this.signal, this.#alarm);
+      await pause(this.timeLeft(), this.signal, this.#wakeup);
       this.#isParked = false;
       // The one ahead has most likely just taken the key.
       delay = POLL;
     }
-    if (!this.#isFreed) await pause(Math.min(delay, this.timeLeft()), this.signal, this.#alarm);
+    if (!this.#isFreed) await pause(Math.min(delay, this.timeLeft()), this.signal, this.#wakeup);
     this.#isFreed = false;
     await pause(this.#gapLeft(), this.signal);
   }
@@ -164,7 +164,7 @@ export class Waiter {
       for (const waiter of waiters) {
         if ((isRelease || waiter.#isParked) && !waiter.#isBehind()) {
           waiter.#isFreed ||= isRelease;
-          waiter.#alarm.ring?.();
+          waiter.#wakeup.wake?.();
         }
         // Nobody can pass this one, so the rest of a long queue needs no look.
         if (waiter.#joined.size === 1 && waiter.#hasWaited && !waiter.#isFailing) break;

@@ -24,7 +24,7 @@ interface Change {
   /** With the call's own options and signal. */
   claims: Claims;
   /** What any of its attempts has set out to claim, and no write has dealt with yet. */
-  loose: Values;
+  uncommittedClaims: Values;
 }
 
 class IndexedAccess implements Access<Change> {
@@ -85,7 +85,7 @@ class IndexedAccess implements Access<Change> {
 
   async #prepare(change: Change, gained: Values, dropped: Values): Promise<void> {
     this.#claimants.push(change);
-    for (const [claimKey, value] of gained) change.loose.set(claimKey, value);
+    for (const [claimKey, value] of gained) change.uncommittedClaims.set(claimKey, value);
     for (const claimKey of dropped.keys()) this.#dropped.set(claimKey, undefined);
     const reading = this.claims.held(this.key, without(dropped, this.#taken));
     await change.claims.require(this.key, gained, this.#taken).finally(async () => {
@@ -102,8 +102,8 @@ class IndexedAccess implements Access<Change> {
     const known = [...new Map([...this.#dropped, ...this.#taken]).values()];
     const stale = known.flatMap((claim) => (claim && !this.#after.has(claim.key) ? claim : []));
     if (stale.length) await this.claims.free(stale);
-    for (const { loose } of this.#claimants)
-      for (const claimKey of this.#taken.keys()) loose.delete(claimKey);
+    for (const { uncommittedClaims } of this.#claimants)
+      for (const claimKey of this.#taken.keys()) uncommittedClaims.delete(claimKey);
     return result;
   }
 }
@@ -144,13 +144,13 @@ export class Changes {
     expiry?: number,
   ): Promise<unknown> {
     const { settings, write, signal, transcoder } = claims.storage;
-    const own: Change = { claims, loose: new Map() };
+    const accessData: Change = { claims, uncommittedClaims: new Map() };
     const { atomicTimeout, lockTime } = settings.operations.config;
     // Of the driver's settings for `atomic`, only the timeout applies. A lock would block the index's own reads.
     const plan: Plan = {
       operation,
       access: this.#access,
-      own,
+      accessData,
       signal,
       read: subRequestOptions(write, { signal: undefined }),
       write: { ...write, signal: undefined, transcoder, expiry, preserveExpiry: expiry === undefined },
@@ -166,10 +166,10 @@ export class Changes {
       return await this.#atomic.enqueue(key, transform, plan);
     } catch (error) {
       // Fencing would settle a write that is in doubt against the caller, though it may still land.
-      if (error instanceof AmbiguousWriteError) own.loose.clear();
+      if (error instanceof AmbiguousWriteError) accessData.uncommittedClaims.clear();
       throw error;
     } finally {
-      if (own.loose.size) await claims.release(key, own.loose);
+      if (accessData.uncommittedClaims.size) await claims.release(key, accessData.uncommittedClaims);
     }
   }
 }

@@ -31,15 +31,15 @@ export interface Duplicate {
 }
 
 /** Milliseconds for which a taker waits to see how an owner's unfinished call turns out. */
-export const PATIENCE = { update: 25, insert: 100, insertThatStopsFirst: 500 };
+export const OWNER_WAIT = { update: 25, insert: 100, insertOfLaterKey: 500 };
 
 /** What an owner says about a claim. */
-type Standing =
+type OwnerState =
   | { is: 'missing' }
   | { is: 'unfinished'; hasValue: boolean }
   | { is: 'finished'; hasValue: boolean; version: Version };
 
-const isLive = (standing: Standing): boolean => standing.is !== 'missing' && standing.hasValue;
+const isLive = (ownerState: OwnerState): boolean => ownerState.is !== 'missing' && ownerState.hasValue;
 
 export function collision(duplicates: Duplicate[], takenKeys: string[]): CollisionError {
   return new CollisionError(takenKeys, [...new Set(duplicates.map(({ field }) => field))]);
@@ -91,7 +91,7 @@ export class Claims {
   check(key: string, values: Values): Promise<Map<string, Duplicate>> {
     return this.#duplicates(key, values, async (value) => {
       const owner = (await this.storage.readClaim(value.claimKey))?.owner;
-      return owner && owner !== key && isLive(await this.#standing(owner, value)) ? owner : undefined;
+      return owner && owner !== key && isLive(await this.#readOwnerState(owner, value)) ? owner : undefined;
     });
   }
 
@@ -107,22 +107,22 @@ export class Claims {
   /** Removes claims that were read before a successful write of their owner, which has fenced them. */
   free(claims: StoredClaim[]): Promise<void> {
     const byKey = new Map(claims.map((claim) => [claim.key, claim]));
-    return this.#tidy([...byKey.keys()], (claimKey) =>
+    return this.#cleanUp([...byKey.keys()], (claimKey) =>
       this.storage.removeClaim(byKey.get(claimKey) as StoredClaim),
     );
   }
 
   /** Gives up claims after a failure. Another call on the same document may rely on one, so each is judged first. */
   release(key: string, values: Values): Promise<void> {
-    if (this.storage.signal) return this.through(this.storage.regardless).release(key, values);
-    return this.#tidy([...values.keys()], async (claimKey) => {
+    if (this.storage.signal) return this.through(this.storage.withoutSignal).release(key, values);
+    return this.#cleanUp([...values.keys()], async (claimKey) => {
       const claim = await this.storage.readClaim(claimKey);
       if (claim?.owner !== key) return;
-      const standing = await this.#standing(key, values.get(claimKey) as Value);
+      const ownerState = await this.#readOwnerState(key, values.get(claimKey) as Value);
       // A claim that stays blocks nobody, so it is no reason to hide a document that is about to expire.
-      if (isLive(standing) || (standing.is === 'finished' && !this.#survivesRewrite(standing.version)))
+      if (isLive(ownerState) || (ownerState.is === 'finished' && !this.#survivesRewrite(ownerState.version)))
         return;
-      await this.#fence(key, standing);
+      await this.#blockPendingWrites(key, ownerState);
       await this.storage.removeClaim(claim);
     });
   }
@@ -140,20 +140,20 @@ export class Claims {
       const claim = await this.storage.readClaim(claimKey, true);
       if (!claim) throw new BlockedError('the claim on a value kept changing hands');
       if (claim.owner !== key) {
-        const standing = await this.#standing(claim.owner, value);
+        const ownerState = await this.#readOwnerState(claim.owner, value);
         const isFirstLook = watched?.owner !== claim.owner;
         if (isFirstLook || !watched) watched = { owner: claim.owner, since: now() };
-        const patience = patienceWith(standing, key < claim.owner);
-        if (patience > 0 && (isFirstLook || now() - watched.since < patience))
+        const waitLimit = waitLimitFor(ownerState, key < claim.owner);
+        if (waitLimit > 0 && (isFirstLook || now() - watched.since < waitLimit))
           throw new BlockedError('another call that wants the same value has not finished');
-        if (isLive(standing)) return claim.owner;
-        await this.#fence(claim.owner, standing);
+        if (isLive(ownerState)) return claim.owner;
+        await this.#blockPendingWrites(claim.owner, ownerState);
       }
       return this.maxTtl.writeClaim(this.storage, claimKey, key, claim);
     });
   }
 
-  async #standing(owner: string, value: Value): Promise<Standing> {
+  async #readOwnerState(owner: string, value: Value): Promise<OwnerState> {
     const version = await this.storage.readDocument(this.storage.operations.key(owner));
     if (!version) return { is: 'missing' };
     const hasValue = this.schema.mayHave(owner, version.value, this.storage.transcoder, value);
@@ -165,10 +165,10 @@ export class Claims {
   }
 
   /** Makes sure that no write which is on its way can give the owner the value. */
-  async #fence(owner: string, standing: Standing): Promise<void> {
+  async #blockPendingWrites(owner: string, ownerState: OwnerState): Promise<void> {
     // An unfinished document can only be confirmed as it is.
-    if (standing.is === 'missing') await this.storage.requireMissing(owner);
-    if (standing.is === 'finished') await this.storage.fence(owner, standing.version);
+    if (ownerState.is === 'missing') await this.storage.requireMissing(owner);
+    if (ownerState.is === 'finished') await this.storage.bumpCas(owner, ownerState.version);
   }
 
   async #duplicates(
@@ -188,7 +188,7 @@ export class Claims {
   }
 
   /** Best effort: a claim that stays is debris, and blocks nobody. */
-  async #tidy(claimKeys: string[], step: (claimKey: string) => Promise<void>): Promise<void> {
+  async #cleanUp(claimKeys: string[], step: (claimKey: string) => Promise<void>): Promise<void> {
     await this.storage.each(claimKeys, (claimKey) =>
       this.storage
         .retrying('release', claimKey, () => step(claimKey))
@@ -204,9 +204,9 @@ export class Claims {
  * Fencing an `update` at once would let two of them undo each other for ever, and giving way to an `insert` at once
  * would fail us for a rival that is about to fail too. Of two inserts that wait for each other, one must stop first.
  */
-function patienceWith(standing: Standing, outranksOwner: boolean): number {
-  if (standing.is === 'finished' && !standing.hasValue) return PATIENCE.update;
-  if (standing.is === 'unfinished' && standing.hasValue)
-    return outranksOwner ? PATIENCE.insertThatStopsFirst : PATIENCE.insert;
+function waitLimitFor(ownerState: OwnerState, outranksOwner: boolean): number {
+  if (ownerState.is === 'finished' && !ownerState.hasValue) return OWNER_WAIT.update;
+  if (ownerState.is === 'unfinished' && ownerState.hasValue)
+    return outranksOwner ? OWNER_WAIT.insertOfLaterKey : OWNER_WAIT.insert;
   return 0;
 }

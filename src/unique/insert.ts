@@ -12,7 +12,7 @@ import {
   isTaken,
   isTransient,
   mayHaveApplied,
-  withVerdict,
+  withOutcome,
 } from '../core/errors/classify';
 import { checkSize, encode, type Encoded } from '../core/documents/encoding';
 import { AmbiguousWriteError, BlockedError, StewardError } from '../core/errors/classes';
@@ -24,7 +24,7 @@ import type { StoredResult, WriteResult } from '../driver/types';
 import { realTime } from '../driver/with-attribute';
 import { toSeconds } from '../landlord/couchbase/ownership';
 import { StoreError } from '../landlord/errors';
-import { collision, PATIENCE, type Claims } from './claims';
+import { collision, OWNER_WAIT, type Claims } from './claims';
 import { checkCasIsNotAhead, expiryTimeOf, isFinished, timeOf } from './expiry';
 import type { Values } from './schema';
 import type { Storage, Version } from './storage';
@@ -37,7 +37,7 @@ export class Insert {
   #cas?: string;
   #hasClaimed = false;
   /** A write of the document whose outcome is still unknown. */
-  #doubt?: { step: 'begin' | 'confirm'; error: unknown };
+  #ambiguousWrite?: { step: 'begin' | 'confirm'; error: unknown };
 
   constructor(
     private readonly claims: Claims,
@@ -72,7 +72,7 @@ export class Insert {
     }
   }
 
-  #isOpenToUs(version: Version): boolean {
+  #canTakeOver(version: Version): boolean {
     // A CAS that is ahead makes a finished document look unfinished. Its expiry is then too far off for an insert's.
     const isShortLived = !isFinished(version.expiryTime, realTime(version.clock), this.#storage.settings.ttl);
     return (
@@ -97,28 +97,28 @@ export class Insert {
   async #begin(): Promise<void> {
     const [storage, { key }] = [this.#storage, this];
     const options = { ...storage.write, expiry: toSeconds(storage.settings.ttl) };
-    const patience = countdown(PATIENCE.insertThatStopsFirst);
+    const timeLeft = countdown(OWNER_WAIT.insertOfLaterKey);
     const step = async (): Promise<string | undefined> => {
       let refusal: unknown;
       try {
         return digitsOf((await storage.operations.store('insert', key, this.#encoded, options)).cas);
       } catch (error) {
         if (isAbort(error, storage.signal) || !(isTaken(error) || mayHaveApplied(error))) throw error;
-        if (!isTaken(error)) this.#doubt = { step: 'begin', error };
+        if (!isTaken(error)) this.#ambiguousWrite = { step: 'begin', error };
         refusal = error;
       }
       const version = await storage.readDocument(key);
       if (!version) throw refusal;
-      if (this.#isOpenToUs(version)) return digitsOf(version.cas);
+      if (this.#canTakeOver(version)) return digitsOf(version.cas);
       // A rival that is about to fail must not be reported as the owner of the key.
-      if (!version.isFinished && patience() > 0)
+      if (!version.isFinished && timeLeft() > 0)
         throw new BlockedError('another insert of the same key has not finished');
       return undefined;
     };
     this.#cas = await storage.retrying('insert', key, step).catch((error: unknown) => {
       throw this.#asStoreError(error);
     });
-    this.#doubt = undefined;
+    this.#ambiguousWrite = undefined;
     if (this.#cas) return;
     const duplicates = await this.claims.check(key, this.#values);
     throw collision([...duplicates.values()], [key, ...duplicates.keys()]);
@@ -132,19 +132,19 @@ export class Insert {
       fewAttempts(),
       countdown(Math.min(settings.ttl, settings.operations.config.atomicTimeout)),
     ];
-    const patient = settings.operations.using({
+    const retrying = settings.operations.using({
       after: (error, attempts) =>
         few(error) ?? (isTransient(error) && timeLeft() > 0 ? backoff(attempts, 5, 100) : undefined),
     });
     try {
-      return await patient.store('replace', this.key, this.#encoded, {
+      return await retrying.store('replace', this.key, this.#encoded, {
         ...write,
         signal: undefined,
         expiry: this.expiry,
         cas: this.#cas,
       });
     } catch (error) {
-      if (mayHaveApplied(error)) this.#doubt = { step: 'confirm', error };
+      if (mayHaveApplied(error)) this.#ambiguousWrite = { step: 'confirm', error };
       throw isConflict(error) ? error : this.#asStoreError(error);
     }
   }
@@ -159,19 +159,20 @@ export class Insert {
   async #rollBack(error: unknown): Promise<unknown> {
     const { key } = this;
     // Silence is the likely cause of such a doubt, and asking again would only double the wait.
-    const isInVain = this.#doubt?.step === 'begin' && !isAbort(error, this.#storage.signal);
-    const outcome = (this.#cas || this.#doubt) && !isInVain ? await this.#removeUnfinished() : 'none';
+    const skipRemoval = this.#ambiguousWrite?.step === 'begin' && !isAbort(error, this.#storage.signal);
+    const outcome =
+      (this.#cas || this.#ambiguousWrite) && !skipRemoval ? await this.#removeUnfinished() : 'none';
     // A confirm that went unanswered did not land only if the version that it named could still be removed.
     if (
-      this.#doubt &&
+      this.#ambiguousWrite &&
       outcome !== 'removed' &&
-      !(this.#doubt.step === 'begin' && outcome === 'removed another')
+      !(this.#ambiguousWrite.step === 'begin' && outcome === 'removed another')
     )
-      return new AmbiguousWriteError(key, this.#doubt.error);
+      return new AmbiguousWriteError(key, this.#ambiguousWrite.error);
     if (this.#hasClaimed) await this.claims.release(key, this.#values);
     if (isAbort(error, this.#storage.signal)) return error;
     if (outcome === 'failed') Object.assign(error as Error, { orphans: [key] });
-    return withVerdict(
+    return withOutcome(
       error instanceof AmbiguousWriteError ? new StoreError(error.cause) : error,
       'not applied',
     );
@@ -179,7 +180,7 @@ export class Insert {
 
   /** Removes the version that this call was working on, or another unfinished one with its bytes. */
   #removeUnfinished(): Promise<'removed' | 'removed another' | 'none' | 'failed'> {
-    const [storage, { key }] = [this.#storage.regardless, this];
+    const [storage, { key }] = [this.#storage.withoutSignal, this];
     const remove = (cas: string): Promise<unknown> =>
       storage.operations.remove(key, { ...storage.write, cas });
     const step = async (): Promise<'removed' | 'removed another' | 'none'> => {
@@ -190,7 +191,7 @@ export class Insert {
         if (!isConflict(error)) throw error;
       }
       const version = await storage.readDocument(key);
-      if (!version || !this.#isOpenToUs(version)) return 'none';
+      if (!version || !this.#canTakeOver(version)) return 'none';
       await remove(digitsOf(version.cas));
       return 'removed another';
     };

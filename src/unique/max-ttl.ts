@@ -38,7 +38,7 @@ export class MaxTtlWatch {
     this.#trustedUntil = found.expiryTime ? -Infinity : now() + TRUST;
     if (!found.expiryTime) return claim;
     // One that was there before may guard a value, which it should do for as long as it can.
-    if (!existing) await storage.regardless.removeClaim(claim).catch(() => {});
+    if (!existing) await storage.withoutSignal.removeClaim(claim).catch(() => {});
     throw new MaxTtlError();
   }
 
@@ -53,6 +53,6 @@ export class MaxTtlWatch {
         await storage.readClaim(key).then((left) => left && { ...left, expires: true }),
       ),
     );
-    await storage.regardless.removeClaim(claim).catch(() => {});
+    await storage.withoutSignal.removeClaim(claim).catch(() => {});
   }
 }

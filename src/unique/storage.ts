@@ -1,6 +1,12 @@
 /** The requests that an index makes, on documents and on claims, with the options of one call. */
 import type { Transcoder } from 'couchbase';
-import { describeConflict, isConflict, isLocked, mayHaveApplied, withVerdict } from '../core/errors/classify';
+import {
+  describeConflict,
+  isConflict,
+  anySendMetLock,
+  mayHaveApplied,
+  withOutcome,
+} from '../core/errors/classify';
 import { encode, VERBATIM, type Encoded } from '../core/documents/encoding';
 import { ContentionError, heldByLock, heldByTransaction, StewardError } from '../core/errors/classes';
 import { Failure, fanOut } from '../core/fan-out';
@@ -11,7 +17,7 @@ import { STANDARD } from '../core/documents/transcoder';
 import { isAbort } from '../core/signals';
 import { countdown } from '../core/waiting';
 import { commit } from '../driver/atomic/commit';
-import { missIsFine, type Operations } from '../driver/operations';
+import { ignoreMiss, type Operations } from '../driver/operations';
 import type { ReadResult, WriteResult } from '../driver/types';
 import { EXPIRY_TIME, getWithAttribute, type ServerClock } from '../driver/with-attribute';
 import { StoreError } from '../landlord/errors';
@@ -74,7 +80,7 @@ export class Storage {
   /** A caller that will not write the document needs neither the server's clock nor to know of a transaction. */
   async readDocument(key: string, mayWrite = true): Promise<Version | undefined> {
     const wanted = { attribute: EXPIRY_TIME, transaction: mayWrite, clock: mayWrite };
-    const found = await getWithAttribute(this.operations, key, wanted, this.write).catch(missIsFine);
+    const found = await getWithAttribute(this.operations, key, wanted, this.write).catch(ignoreMiss);
     if (!found) return undefined;
     const { value, cas, isInTransaction, clock } = found;
     const expiryTime = Number(found.attribute);
@@ -99,23 +105,23 @@ export class Storage {
   /** The same for a round of updates, which waits for a lock by itself and so can name it at its deadline. */
   async readForUpdate(key: string): Promise<Version | undefined> {
     const nextWait = fewAttempts();
-    const schedule: Schedule = (error) => (isLocked(error) ? undefined : nextWait(error));
+    const schedule: Schedule = (error) => (anySendMetLock(error) ? undefined : nextWait(error));
     return ifFinished(await this.operations.retry('get', key, () => this.readDocument(key), schedule));
   }
 
   readWithExpiry(key: string): Promise<ReadResult<Encoded> | undefined> {
     const options = { ...this.write, withExpiry: true, transcoder: VERBATIM };
-    return this.operations.get<Encoded>(key, options).catch(missIsFine);
+    return this.operations.get<Encoded>(key, options).catch(ignoreMiss);
   }
 
   /** Writes this version again as it is, so that every write which is guarded by it fails. */
-  async fence(key: string, { value, cas, isInTransaction }: Version): Promise<WriteResult> {
+  async bumpCas(key: string, { value, cas, isInTransaction }: Version): Promise<WriteResult> {
     if (isInTransaction) throw heldByTransaction();
     if (isLockedCas(cas)) throw heldByLock();
-    const patience = countdown(this.operations.config.atomicTimeout);
+    const timeLeft = countdown(this.operations.config.atomicTimeout);
     // For a permanent document too, which a maxTTL would otherwise give an expiry.
     const options = { ...this.write, cas: digitsOf(cas), preserveExpiry: true };
-    return commit(this.operations, key, value, options, () => patience() > 0);
+    return commit(this.operations, key, value, options, () => timeLeft() > 0);
   }
 
   requireMissing(key: string): Promise<void> {
@@ -124,7 +130,7 @@ export class Storage {
 
   async readClaim(key: string, withExpiry = false): Promise<StoredClaim | undefined> {
     const options = subRequestOptions(this.write, { transcoder: STANDARD, withExpiry });
-    const found = await this.operations.get<{ owner?: unknown } | null>(key, options).catch(missIsFine);
+    const found = await this.operations.get<{ owner?: unknown } | null>(key, options).catch(ignoreMiss);
     if (!found) return undefined;
     const owner = found.value?.owner;
     if (typeof owner !== 'string' || !owner)
@@ -151,7 +157,7 @@ export class Storage {
   }
 
   /** The same without the signal, for cleaning up after a call that was aborted. */
-  get regardless(): Storage {
+  get withoutSignal(): Storage {
     return this.signal ? new Storage(this.settings, { ...this.write, signal: undefined }) : this;
   }
 
@@ -166,10 +172,10 @@ export class Storage {
 
   /** The waits after conflicts, from now until the driver's `atomicTimeout`. */
   conflictSchedule(operation: string, key: string): Schedule {
-    const patience = countdown(this.operations.config.atomicTimeout);
+    const timeLeft = countdown(this.operations.config.atomicTimeout);
     return (error, attempts) => {
       if (!isConflict(error)) return undefined;
-      if (patience() > 0) return backoff(attempts, 2, 100);
+      if (timeLeft() > 0) return backoff(attempts, 2, 100);
       throw new ContentionError(key, attempts, describeConflict(error), error, operation);
     };
   }
@@ -186,7 +192,7 @@ export class Storage {
     } catch (error) {
       if (isAbort(error, this.signal)) throw error;
       // A doubt about a claim or another document is none about the caller's own.
-      throw withVerdict(mayHaveApplied(error) ? new StoreError(error) : error, 'not applied');
+      throw withOutcome(mayHaveApplied(error) ? new StoreError(error) : error, 'not applied');
     }
   }
 }

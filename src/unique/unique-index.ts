@@ -9,7 +9,7 @@
 import { bridge, type Callback, type Trailing } from '../core/bridge';
 import { checkFunction, checkOptions, isBuffer, oneOf, outOfRange, wrongType } from '../core/input/checks';
 import { overrideOptions, refuseGuard } from '../core/input/options';
-import { anchor, seeThroughProxies } from '../core/proxies';
+import { markProxyTarget, forwardProxyCalls } from '../core/proxies';
 import type { Target } from '../driver/target';
 import type {
   Expiry,
@@ -77,7 +77,7 @@ export interface IndexWriteOptions extends IndexCallOptions {
  */
 export class UniqueIndex<T = unknown, Field extends string = string> {
   static {
-    seeThroughProxies(this);
+    forwardProxyCalls(this);
   }
 
   readonly #claims: Claims;
@@ -96,7 +96,7 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
       new MaxTtlWatch(),
     );
     this.#changes = new Changes(this.#claims);
-    anchor(this);
+    markProxyTarget(this);
   }
 
   /**

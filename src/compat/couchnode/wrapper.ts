@@ -17,7 +17,7 @@ import { errors } from '../../core/errors/codes';
 import { VERBATIM } from '../../core/documents/encoding';
 import { mismatch } from '../../core/errors/legacy-codes';
 import { subRequestOptions, lockTimeOf, type CheckedWrite } from '../../core/input/options';
-import { anchor, seeThroughProxies } from '../../core/proxies';
+import { markProxyTarget, forwardProxyCalls } from '../../core/proxies';
 import type { Cas } from '../../core/sdk-internals';
 import { driverFor, type Driver } from '../../driver/driver';
 import { casByKey, checkKeys, eachKey, isByKey, storeEach, writeEach } from '../../driver/many';
@@ -71,7 +71,7 @@ function withoutEmpty(cas: unknown): unknown {
 /** couchnode's bucket. Each key-value method takes one key or many, and a missing key is no error. */
 export class Wrapper {
   static {
-    seeThroughProxies(this);
+    forwardProxyCalls(this);
   }
 
   /** The SDK's bucket, or the `sdk2Bucket` that was wrapped. */
@@ -93,7 +93,7 @@ export class Wrapper {
   constructor(target: Target) {
     this.#driver = driverFor(target);
     this.bucket = this.#driver.bucket;
-    anchor(this);
+    markProxyTarget(this);
   }
 
   /** Reads documents. */

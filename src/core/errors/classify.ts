@@ -79,7 +79,7 @@ export const isDenied = named('AuthenticationFailureError');
 
 const isMissingKeyspace = named('CollectionNotFoundError', 'ScopeNotFoundError');
 const isNotLocked = named('DocumentNotLockedError');
-const isLockRefusal = named('DocumentLockedError');
+const isDocumentLockedError = named('DocumentLockedError');
 const isBusy = named('TemporaryFailureError', 'DocumentLockedError', 'DurableWriteInProgressError');
 const isInterrupted = named(
   'RequestCanceledError',
@@ -87,7 +87,7 @@ const isInterrupted = named(
   'AmbiguousWriteError',
   'NotSentError',
 );
-const isOverwhelmed = named('ContentionError', 'ServiceNotAvailableError');
+const isOverloaded = named('ContentionError', 'ServiceNotAvailableError');
 const isClosedClass = named('ClusterClosedError', 'ConnectionClosedError');
 
 /** The errors that only come in place of a write. */
@@ -148,70 +148,71 @@ function timeoutReasons(error: unknown): unknown[] {
 }
 
 /** At least one send met a lock. That says nothing about the last one. */
-export const isLocked = (error: unknown): boolean =>
-  isLockRefusal(error) || timeoutReasons(error).includes(LOCKED);
+export const anySendMetLock = (error: unknown): boolean =>
+  isDocumentLockedError(error) || timeoutReasons(error).includes(LOCKED);
 
 /** The server asked the client to come back later. */
 export const isTemporary = (error: unknown): boolean =>
   isBusy(error) || timeoutReasons(error).some((reason) => TEMPORARY_REASONS.includes(reason));
 
 /** Locked, or refused for a whole timeout. Some servers report a lock as a temporary failure. */
-export const isHeldOff = (error: unknown): boolean =>
-  isLocked(error) || (isTimeout(error) && isTemporary(error));
+export const mayHaveMetLock = (error: unknown): boolean =>
+  anySendMetLock(error) || (isTimeout(error) && isTemporary(error));
 
 /** For a collection that does not exist, the SDK keeps asking until the request times out. */
 export const isUnknownCollection = (error: unknown): boolean =>
   isMissingKeyspace(error) || timeoutReasons(error).includes('key_value_collection_outdated');
 
 /** Why an attempt had to be made again, in words for a `ContentionError`; `undefined` if another writer won it. */
-export function obstacleOf(error: unknown): string | undefined {
+export function retryReasonOf(error: unknown): string | undefined {
   if (error instanceof BlockedError) return error.message;
-  if (isLocked(error)) return DOCUMENT_IS_LOCKED;
+  if (anySendMetLock(error)) return DOCUMENT_IS_LOCKED;
   if (isTemporary(error)) return 'the server kept refusing the request as a temporary failure';
   return isMiss(error) ? 'the document expired or was removed during the last attempt' : undefined;
 }
 
-export const describeConflict = (error: unknown): string => obstacleOf(error) ?? 'other writers kept winning';
+export const describeConflict = (error: unknown): string =>
+  retryReasonOf(error) ?? 'other writers kept winning';
 
 /** Nothing came back at all. */
-export const isSilence = (error: unknown): boolean => isTimeout(error) && !isTemporary(error);
+export const isUnansweredTimeout = (error: unknown): boolean => isTimeout(error) && !isTemporary(error);
 
 /** The same request could succeed if it were sent again. */
 export const isTransient = (error: unknown): boolean =>
   isTemporary(error) || isTimeout(error) || isInterrupted(error);
 
 /** Whether a write that was sent with these options can have taken effect. Only a known refusal rules that out. */
-export const leavesDoubt = (error: unknown, options: Polling): boolean =>
+export const isAmbiguous = (error: unknown, options: Polling): boolean =>
   !isRefusal(error) &&
   !guardrailOf(error) &&
   (isPolled(options) || !(isRefusalUnlessPolled(error) || isClosed(error)));
 
 /** What the sender of a request found out, which the error alone cannot tell. */
-export type Verdict = 'not applied' | 'ambiguous' | 'still locked';
+export type WriteOutcome = 'not applied' | 'ambiguous' | 'still locked';
 
 /** Other copies of the library read this map, so its name and values must not change. */
-const verdicts = sharedMap<Verdict>('outcomes');
+const outcomes = sharedMap<WriteOutcome>('outcomes');
 
-export function withVerdict<E>(error: E, verdict: Verdict): E {
-  if (typeof error === 'object' && error) verdicts.set(error, verdict);
+export function withOutcome<E>(error: E, outcome: WriteOutcome): E {
+  if (typeof error === 'object' && error) outcomes.set(error, outcome);
   return error;
 }
 
 /** For an error that may come from the caller's own code. One of an inner call keeps what is known of that call. */
-export const asUnapplied = <E>(error: E): E =>
-  verdicts.has(fields(error)) || error instanceof StewardError ? error : withVerdict(error, 'not applied');
+export const markNotApplied = <E>(error: E): E =>
+  outcomes.has(fields(error)) || error instanceof StewardError ? error : withOutcome(error, 'not applied');
 
-export const isStillLocked = (error: unknown): boolean =>
-  isLockRefusal(error) || verdicts.get(fields(error)) === 'still locked';
+export const lastSendMetLock = (error: unknown): boolean =>
+  isDocumentLockedError(error) || outcomes.get(fields(error)) === 'still locked';
 
 /** A wrong CAS, a lock in the way, or no lock to open. */
 export const isCasFailure = (error: unknown): boolean =>
-  isMismatch(error) || isStillLocked(error) || isNotLocked(error);
+  isMismatch(error) || lastSendMetLock(error) || isNotLocked(error);
 
 /** Whether the call that failed with this error can have changed a document, or still can. */
 export function mayHaveApplied(error: unknown): boolean {
-  const verdict = verdicts.get(fields(error));
-  if (verdict) return verdict === 'ambiguous';
+  const outcome = outcomes.get(fields(error));
+  if (outcome) return outcome === 'ambiguous';
   if (error instanceof MultiError) return Object.values(error.errors).some(mayHaveApplied);
   if (error instanceof StewardError) {
     const kind = kindOf(error);
@@ -219,7 +220,7 @@ export function mayHaveApplied(error: unknown): boolean {
     return kind === 'StoreError' && mayHaveApplied(error.cause);
   }
   // Without a verdict, a closed cluster may have interrupted a poll.
-  return isClosed(error) || (!isBadInput(error) && leavesDoubt(error, {}));
+  return isClosed(error) || (!isBadInput(error) && isAmbiguous(error, {}));
 }
 
 export const isError = (error: unknown): boolean =>
@@ -236,7 +237,7 @@ export const isTemporaryError = (error: unknown): boolean =>
 /** Looks through our own errors to what caused them. */
 export const isUnavailableError = (error: unknown): boolean =>
   isTransient(error) ||
-  isOverwhelmed(error) ||
+  isOverloaded(error) ||
   isDurabilityImpossible(error) ||
   guardrailOf(error) !== undefined ||
   isClosed(error) ||

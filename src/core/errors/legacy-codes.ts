@@ -1,6 +1,6 @@
 /** Gives SDK 4's errors the numeric codes and the words that SDK 2 had for them. */
 import { CasMismatchError, DocumentNotFoundError } from 'couchbase';
-import { fields, isLocked, isMismatch, isStillLocked, isTemporary, isTimeout } from './classify';
+import { fields, anySendMetLock, isMismatch, lastSendMetLock, isTemporary, isTimeout } from './classify';
 import { errors } from './codes';
 import { kindOf, type ErrorKind } from './kinds';
 
@@ -43,8 +43,8 @@ function legacyCode(error: unknown, operation: string, isRepeatable: boolean): n
   const code = CODES.get(kindOf(error));
   if (code !== undefined) return code;
   // Callers try again on 11 and 12, so a write whose last send may have landed gets neither.
-  if (isLocked(error) && !LOCK_IS_TEMPORARY.includes(operation))
-    return isStillLocked(error) ? errors.keyAlreadyExists : errors.timedOut;
+  if (anySendMetLock(error) && !LOCK_IS_TEMPORARY.includes(operation))
+    return lastSendMetLock(error) ? errors.keyAlreadyExists : errors.timedOut;
   if (isTemporary(error) && (isRepeatable || !isTimeout(error))) return errors.temporaryError;
   return isTimeout(error) ? errors.timedOut : undefined;
 }

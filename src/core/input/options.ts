@@ -17,7 +17,7 @@ import {
   type Options,
 } from './checks';
 import { isPolled } from '../errors/classify';
-import { slipsOf } from './slips';
+import { misspellingWarner } from './misspelled-options';
 import { standardized } from '../documents/transcoder';
 
 export interface CheckedRead {
@@ -67,8 +67,8 @@ const WRITE_OPTIONS = {
   persist_to: [],
   replicate_to: [],
 };
-const warnOfWriteSlips = slipsOf(WRITE_OPTIONS);
-const warnOfRequestSlips = slipsOf({
+const warnOfMisspelledWriteOptions = misspellingWarner(WRITE_OPTIONS);
+const warnOfMisspelledRequestOptions = misspellingWarner({
   timeout: ['timeoutMs', 'kvTimeout'],
   withExpiry: ['withTtl'],
   lockTime: [],
@@ -97,7 +97,7 @@ function commonOptions(options: Options, defaults: CheckedRead): CheckedRead {
 /** Checks the options of one call. `defaults` are the driver's options. */
 export function requestOptions(given: unknown, defaults = NO_DEFAULTS): CheckedRead {
   const options = checkOptions(given);
-  warnOfRequestSlips(options);
+  warnOfMisspelledRequestOptions(options);
   refuseIdempotencyKey(options);
   return commonOptions(options, defaults);
 }
@@ -143,7 +143,7 @@ function withDurability(checked: CheckedWrite, options: Options, defaults: Check
 
 export function writeOptions(given: unknown, defaults = NO_DEFAULTS): CheckedWrite {
   const options = checkOptions(given);
-  warnOfWriteSlips(options);
+  warnOfMisspelledWriteOptions(options);
   const checked: CheckedWrite = requestOptions(options, defaults);
   checked.cas = optional('cas', options.cas, checkCas);
   checked.expiry = optional('expiry', options.expiry, checkExpiry);

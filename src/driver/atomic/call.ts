@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Encoded } from '../../core/documents/encoding';
-import { asUnapplied, describeConflict, obstacleOf } from '../../core/errors/classify';
+import { markNotApplied, describeConflict, retryReasonOf } from '../../core/errors/classify';
 import { ContentionError } from '../../core/errors/classes';
 import { isAbort, onAbort } from '../../core/signals';
 import { nextTurn, now } from '../../core/waiting';
@@ -66,7 +66,7 @@ export class Call {
   }
 
   /** Whether it is past its deadline or aborted, so that a write should not be tried again for its sake. */
-  get impatient(): boolean {
+  get hasGivenUp(): boolean {
     return (this.#state.is === 'held' && this.#state.interruption !== undefined) || now() >= this.deadline;
   }
 
@@ -181,8 +181,8 @@ export class Call {
     const what = this.#running ? 'its transform did not settle' : 'no attempt got through';
     const attempts = Math.max(1, this.conflicts + (this.#running || this.#state.is === 'held' ? 1 : 0));
     this.lastConflict ??= this.queue.lastConflict;
-    const obstacle = this.#running ? undefined : obstacleOf(this.lastConflict);
-    const why = obstacle ? `, because ${obstacle}` : '';
+    const retryReason = this.#running ? undefined : retryReasonOf(this.lastConflict);
+    const why = retryReason ? `, because ${retryReason}` : '';
     const limit =
       this.#slow && this.#running ? Math.round(now() - this.#running.since) : this.plan.atomicTimeout;
     const reason = `${what} within ${limit} ms${why}`;
@@ -197,7 +197,7 @@ export class Call {
   /** Any error but `AmbiguousWriteError` means that nothing was written. */
   fail(error: unknown): void {
     this.#end();
-    this.#reject(isAbort(error, this.plan.signal) ? error : asUnapplied(error));
+    this.#reject(isAbort(error, this.plan.signal) ? error : markNotApplied(error));
   }
 
   #contention(attempts: number, reason: string): ContentionError {

@@ -13,7 +13,7 @@ import type { WriteResult } from '../types';
  * as long as `keepTrying` says. An insert is never sent again. Absence is its only guard, and the key is absent
  * once more if the first send lands and somebody removes the document.
  */
-export async function seeThrough(
+export async function retryUntilKnown(
   operations: Operations,
   key: string,
   keepTrying: () => boolean,
@@ -22,8 +22,8 @@ export async function seeThrough(
   let resends = 0;
   const resending = operations.using({
     keepTrying,
-    after(error, attempts, inDoubt) {
-      if (!inDoubt) return keepTrying() ? operations.temporaryWait(error, attempts) : undefined;
+    after(error, attempts, mayHaveLanded) {
+      if (!mayHaveLanded) return keepTrying() ? operations.temporaryWait(error, attempts) : undefined;
       if (resends++ === 0) return 0;
       return isTransient(error) && keepTrying() ? backoff(resends, 2, 250) : undefined;
     },
@@ -44,7 +44,7 @@ export const commit = (
   options: CheckedWrite,
   keepTrying: () => boolean,
 ): Promise<WriteResult> =>
-  seeThrough(operations, key, keepTrying, (resending) => {
+  retryUntilKnown(operations, key, keepTrying, (resending) => {
     if (!value) return resending.remove(key, options);
     return options.cas
       ? resending.store('replace', key, value, options)

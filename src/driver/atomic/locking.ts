@@ -1,5 +1,5 @@
 /** Taking and opening the server's lock on a document, for `atomicLock`. */
-import { isHeldOff } from '../../core/errors/classify';
+import { mayHaveMetLock } from '../../core/errors/classify';
 import { type Encoded } from '../../core/documents/encoding';
 import { nameOf } from '../../core/errors/kinds';
 import { log } from '../../core/log';
@@ -7,11 +7,11 @@ import { type CheckedRead } from '../../core/input/options';
 import { fewAttempts } from '../../core/retry';
 import { digitsOf } from '../../core/sdk-internals';
 import { startTimer, within } from '../../core/waiting';
-import { missIsFine, type Operations } from '../operations';
+import { ignoreMiss, type Operations } from '../operations';
 import type { ReadResult } from '../types';
 
 /** Milliseconds after which an unlock without an answer is suspected of having no lock to open. */
-const UNLOCK_PATIENCE = 50;
+const UNLOCK_WAIT = 50;
 
 /** Milliseconds by which the SDK has asked for a lock four times. Its next waits are 100, 500 and 1,000. */
 const SDK_QUICK_TRIES = 70;
@@ -27,14 +27,17 @@ export async function unlock(
 ): Promise<void> {
   const few = fewAttempts();
   const ended = operations
-    .using({ after: (error) => (isHeldOff(error) ? undefined : few(error)) })
+    .using({ after: (error) => (mayHaveMetLock(error) ? undefined : few(error)) })
     .unlock(key, cas, options)
     .catch((error: unknown) => log('atomic %j: not unlocked, %s', key, nameOf(error)))
     .then(() => true);
-  if (await within(UNLOCK_PATIENCE, ended)) return;
+  if (await within(UNLOCK_WAIT, ended)) return;
   // Before 7.6, a lock that has run out is a temporary failure, which the SDK resends until it times out.
   // Those sends can open nobody else's lock, so there is no need to wait for them.
-  await Promise.race([ended, operations.isLocked(key, options).then((locked) => locked === false || ended)]);
+  await Promise.race([
+    ended,
+    operations.readIsLocked(key, options).then((locked) => locked === false || ended),
+  ]);
 }
 
 /**
@@ -51,7 +54,8 @@ export function lock(
 ): Promise<ReadResult<Encoded> | undefined> {
   // A lock is a conflict, which counts against the attempts of the calls and not as a temporary error.
   const locking = operations.using({
-    after: (error, attempts) => (isHeldOff(error) ? undefined : operations.temporaryWait(error, attempts)),
+    after: (error, attempts) =>
+      mayHaveMetLock(error) ? undefined : operations.temporaryWait(error, attempts),
   });
   return new Promise((resolve, reject) => {
     let isOver = false;
@@ -61,7 +65,7 @@ export function lock(
       stopWatching();
     };
     const ask = async (): Promise<void> => {
-      const found = await locking.getAndLock<Encoded>(key, lockTime, options).catch(missIsFine);
+      const found = await locking.getAndLock<Encoded>(key, lockTime, options).catch(ignoreMiss);
       if (isOver && found) return unlock(operations, key, digitsOf(found.cas), options);
       end();
       resolve(found);
@@ -70,7 +74,7 @@ export function lock(
       stopWatching = startTimer(milliseconds, () => void look(looks + 1));
     };
     const look = async (looks: number): Promise<void> => {
-      const isFree = (await operations.isLocked(key, options)) === false;
+      const isFree = (await operations.readIsLocked(key, options)) === false;
       if (isOver) return;
       // Only the first request's failure ends the attempt.
       if (isFree) ask().catch(() => {});

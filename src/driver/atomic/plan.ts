@@ -26,7 +26,7 @@ export interface Plan extends Pick<DriverConfig, Exclude<keyof AtomicSettings, '
   operation: string;
   access: OpenAccess;
   /** What the call brings along for its access. */
-  own?: unknown;
+  accessData?: unknown;
 }
 
 export function planFor(operations: Operations, given: unknown): Plan {

@@ -1,9 +1,9 @@
 import { checkFunction, checkMilliseconds, checkOptions } from '../../core/input/checks';
-import { isHeldOff } from '../../core/errors/classify';
+import { mayHaveMetLock } from '../../core/errors/classify';
 import { callHook, type RetryHook } from '../../core/hooks';
 import { backoff } from '../../core/retry';
 import { throwIfAborted } from '../../core/signals';
-import { now, pause, type Alarm } from '../../core/waiting';
+import { now, pause, type Wakeup } from '../../core/waiting';
 import type { Operations } from '../operations';
 import { Call } from './call';
 import { Deadlines } from './deadlines';
@@ -20,7 +20,7 @@ const SHORTEST_WINDOW = 4;
 
 function defaultWait({ conflicts, lastConflict }: Call, roundTime: number): number {
   // Rivals that began to wait for a lock together also time out together, so a random wait separates them.
-  if (isHeldOff(lastConflict)) return Math.random() * LONGEST_WAIT;
+  if (mayHaveMetLock(lastConflict)) return Math.random() * LONGEST_WAIT;
   // Among a few rivals, short waits give each its turn. Slow rounds are a sign of a crowd, which needs longer ones.
   return backoff(conflicts, 1, Math.min(Math.max(roundTime * 8, 32), LONGEST_WAIT));
 }
@@ -36,9 +36,9 @@ export class KeyQueue {
   readonly #calls = new Set<Call>();
   readonly deadlines = new Deadlines(this.#calls);
   /** Ends the wait after a conflict. */
-  readonly #alarm: Alarm = {};
+  readonly #wakeup: Wakeup = {};
   /** Ends the wait while every call has stepped aside. */
-  readonly #idleAlarm: Alarm = {};
+  readonly #idleWakeup: Wakeup = {};
 
   constructor(readonly key: string) {}
 
@@ -52,7 +52,7 @@ export class KeyQueue {
 
   /** Resumes the loop, in case it is idle because every call had stepped aside. */
   wake(): void {
-    this.#idleAlarm.ring?.();
+    this.#idleWakeup.wake?.();
   }
 
   /** Whether the queue is waiting for the transform of one of its calls. */
@@ -61,7 +61,7 @@ export class KeyQueue {
   }
 
   ended(call: Call): void {
-    if (this.#alarm.ring && call === this.#head) this.#alarm.ring();
+    if (this.#wakeup.wake && call === this.#head) this.#wakeup.wake();
     this.#calls.delete(call);
     if (this.#calls.size === 0) this.deadlines.stop();
     this.wake();
@@ -91,7 +91,7 @@ export class KeyQueue {
     while (this.#calls.size) {
       const head = this.#head;
       if (!head) {
-        await pause(Infinity, undefined, this.#idleAlarm);
+        await pause(Infinity, undefined, this.#idleWakeup);
         continue;
       }
       const start = now();
@@ -122,7 +122,7 @@ export class KeyQueue {
         wait,
         error,
       });
-      await pause(wait, undefined, this.#alarm);
+      await pause(wait, undefined, this.#wakeup);
     } catch (error) {
       head.fail(error);
     }

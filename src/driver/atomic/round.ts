@@ -8,7 +8,13 @@
  * the write, even if its own transform changed nothing or threw. If another writer got in first, nothing was
  * written, and the staged calls go back to the queue for the next round.
  */
-import { isConflict, isHeldOff, isLocked, isTooLarge, withVerdict } from '../../core/errors/classify';
+import {
+  isConflict,
+  mayHaveMetLock,
+  anySendMetLock,
+  isTooLarge,
+  withOutcome,
+} from '../../core/errors/classify';
 import type { Encoded } from '../../core/documents/encoding';
 import { AmbiguousWriteError, heldByLock, heldByTransaction } from '../../core/errors/classes';
 import { mismatch, notFound } from '../../core/errors/legacy-codes';
@@ -75,8 +81,9 @@ export class Round {
     } catch (error) {
       const calls = [...this.queue.front(this.plan, this.#earlyPlace)];
       // A lock may have been taken, but no call's value was written.
-      withVerdict(error, 'not applied');
-      const isBlocked = isConflict(error) || (this.plan.atomicLock ? isHeldOff(error) : isLocked(error));
+      withOutcome(error, 'not applied');
+      const isBlocked =
+        isConflict(error) || (this.plan.atomicLock ? mayHaveMetLock(error) : anySendMetLock(error));
       calls.forEach((call) => (isBlocked ? call.lose(error) : call.fail(error)));
       return !isBlocked;
     }
@@ -97,7 +104,7 @@ export class Round {
   }
 
   *#waiting(): Iterable<unknown> {
-    for (const call of this.queue.front(this.plan, this.queue.lastPlace)) yield call.plan.own;
+    for (const call of this.queue.front(this.plan, this.queue.lastPlace)) yield call.plan.accessData;
   }
 
   /** A call with a CAS of its own runs only on that version. A lock hides the version, so the write has to tell. */
@@ -112,7 +119,7 @@ export class Round {
   #waitForTransaction(): false {
     const conflict = heldByTransaction();
     for (const call of [...this.queue.front(this.plan, this.#earlyPlace)]) {
-      const outcome = this.#access.recall?.(call.plan.own);
+      const outcome = this.#access.knownOutcome?.(call.plan.accessData);
       if (outcome) answer({ call, outcome });
       else call.lose(conflict);
     }
@@ -126,9 +133,9 @@ export class Round {
   async #applyAll(window: number): Promise<void> {
     let closesAt = Infinity;
     for (const call of this.queue.front(this.plan, this.queue.lastPlace)) {
-      if (now() >= closesAt || this.#access.canTake?.(call.plan.own) === false) break;
+      if (now() >= closesAt || this.#access.canTake?.(call.plan.accessData) === false) break;
       this.#answerReady();
-      const applied = this.#access.recall?.(call.plan.own) ?? call.apply(this.#value);
+      const applied = this.#access.knownOutcome?.(call.plan.accessData) ?? call.apply(this.#value);
       const wanted =
         applied instanceof Promise
           ? await within(Math.min(closesAt - now(), call.holdLeft), applied)
@@ -141,7 +148,7 @@ export class Round {
 
       call.hold();
       const admitted = this.#access.admit
-        ? call.inContext(() => this.#access.admit?.(wanted, call.plan.own))
+        ? call.inContext(() => this.#access.admit?.(wanted, call.plan.accessData))
         : wanted;
       const outcome = (admitted instanceof Promise ? await admitted : admitted) as Outcome;
       const step = { call, outcome };
@@ -178,10 +185,10 @@ export class Round {
       // The round's first call may have been answered already, so the write is a part of one that waits for it.
       const { call: first } = writers[0] as Step;
       const options = { ...first.plan.write, cas: guard ?? (readCas && digitsOf(readCas)) };
-      const keepTrying = (): boolean => writers.some(({ call }) => !call.impatient);
+      const keepTrying = (): boolean => writers.some(({ call }) => !call.hasGivenUp);
       result = await first.inContext(() => this.#access.write(this.#value, options, keepTrying));
     } catch (error) {
-      if (!guard && (isConflict(error) || isLocked(error))) return this.#lose(error);
+      if (!guard && (isConflict(error) || anySendMetLock(error))) return this.#lose(error);
       if (this.#holdsLock) await this.#unlock();
       // The server may refuse a size that we allowed. Giving each call a write of its own fails only the one at fault.
       const split = isTooLarge(error) && writers.length > 1;
@@ -202,7 +209,7 @@ export class Round {
 
   /** Fails the call, unless its outcome is known anyway, as that of a repeat is. */
   #fail(call: Call, error: unknown): void {
-    const known = this.#access.recall?.(call.plan.own);
+    const known = this.#access.knownOutcome?.(call.plan.accessData);
     // Any other outcome says that nothing was written, which an ambiguous write does not allow.
     const isKnown = known?.action === 'repeat' || !(error instanceof AmbiguousWriteError);
     answer({ call, outcome: (isKnown && known) || { action: 'fail', error } });

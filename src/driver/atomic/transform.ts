@@ -44,11 +44,11 @@ export function runTransform(
 ): Outcome | Promise<Outcome> {
   const fail = (error: unknown): Outcome => ({ action: 'fail', error });
   try {
-    const own = draftOf(key, input, plan.transcoder, plan.write.transcoder ?? plan.transcoder);
-    const decision = transform(own.value);
-    if (!hasMethods(decision, 'then')) return interpret(decision, input, own);
+    const draft = draftOf(key, input, plan.transcoder, plan.write.transcoder ?? plan.transcoder);
+    const decision = transform(draft.value);
+    if (!hasMethods(decision, 'then')) return interpret(decision, input, draft);
     return Promise.resolve(decision)
-      .then((resolved) => interpret(resolved, input, own))
+      .then((resolved) => interpret(resolved, input, draft))
       .catch(fail);
   } catch (error) {
     return fail(error);

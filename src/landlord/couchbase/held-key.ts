@@ -12,7 +12,7 @@ import {
   isConflict,
   isDurabilityAmbiguous,
   isDurabilityImpossible,
-  isLocked,
+  anySendMetLock,
   isMiss,
   isTaken,
   mayHaveApplied,
@@ -22,15 +22,15 @@ import { heldByLock, StewardError } from '../../core/errors/classes';
 import { isDurable, subRequestOptions, type CheckedWrite } from '../../core/input/options';
 import { digitsOf, isLockedCas, type Cas } from '../../core/sdk-internals';
 import { countdown } from '../../core/waiting';
-import { missIsFine, type Operations } from '../../driver/operations';
+import { ignoreMiss, type Operations } from '../../driver/operations';
 import type { ReadResult } from '../../driver/types';
-import type { Effort } from './effort';
+import type { RetryBudget } from './retry-budget';
 import type { Holding } from '../store';
 
 /** Touch takes no CAS, so it is only sent while the key cannot expire for this many milliseconds. */
 const TOUCH_MARGIN = 1500;
 /** How often one step follows a CAS that others keep moving. */
-const MAX_ADOPTIONS = 10;
+const MAX_CAS_REFRESHES = 10;
 const SHORTEST_TIMEOUT = 250;
 
 /** The key is gone or holds someone else's document. */
@@ -46,7 +46,7 @@ export interface Context {
   uniqueValues: boolean;
   /** The keys come from a ticket, so another process may be confirming or cancelling them too. */
   isShared: boolean;
-  effort: Effort;
+  budget: RetryBudget;
 }
 
 /** What `etag` is worth. */
@@ -58,7 +58,7 @@ type State =
   /** It came from a touch, which does not prove whose document it hit. */
   | 'touched'
   /** One of our writes may have moved the document past it. */
-  | 'unsure';
+  | 'ambiguous';
 
 export class HeldKey {
   etag: string | undefined;
@@ -74,7 +74,7 @@ export class HeldKey {
     private readonly holding: Holding,
   ) {
     this.etag = holding.etag;
-    this.state = holding.isUnsure ? 'unsure' : 'written';
+    this.state = holding.isUnsure ? 'ambiguous' : 'written';
   }
 
   /** A `Map` may give an integer as a key, and results must come back under it. */
@@ -92,7 +92,7 @@ export class HeldKey {
 
   /** A pending durable write is hidden from a read and from a remove, and can still bring the document back. */
   get #mayHavePendingWrite(): boolean {
-    return this.state === 'unsure' || (this.context.isShared && this.#isUnique);
+    return this.state === 'ambiguous' || (this.context.isShared && this.#isUnique);
   }
 
   /** A durable insert cannot be lost, so until the key expires no other lease can have it. */
@@ -113,10 +113,10 @@ export class HeldKey {
       const cas = written?.cas ?? (await this.#read());
       if (isLockedCas(cas)) throw heldByLock();
       this.etag = digitsOf(cas);
-      this.state = written ? 'written' : 'unsure';
+      this.state = written ? 'written' : 'ambiguous';
     });
     // Our bytes may come from a much earlier try that was held up. Only a new write has the time that we count on.
-    if (this.state === 'unsure') await this.renew(expiry, false);
+    if (this.state === 'ambiguous') await this.renew(expiry, false);
   }
 
   /** Fails unless the key still has our CAS, or is locked and so hides it. */
@@ -161,9 +161,9 @@ export class HeldKey {
 
   /** A unique value can be sent again at no risk, so a lost reply need not use up the time that the key has left. */
   get #write(): CheckedWrite {
-    const { write, effort } = this.context;
+    const { write, budget } = this.context;
     const timeout = Math.ceil(Math.max(this.holding.timeLeft() / 2, SHORTEST_TIMEOUT));
-    return this.#isUnique && this.holding.timeLeft() > 0 && timeout < effort.timeout
+    return this.#isUnique && this.holding.timeLeft() > 0 && timeout < budget.timeout
       ? { ...write, timeout }
       : write;
   }
@@ -182,17 +182,17 @@ export class HeldKey {
   }
 
   async #touch(expiry: number): Promise<void> {
-    const { operations, effort } = this.context;
+    const { operations, budget } = this.context;
     this.state = 'written';
-    const timeout = Math.floor(Math.min(effort.timeout, this.holding.timeLeft() / 2));
+    const timeout = Math.floor(Math.min(budget.timeout, this.holding.timeLeft() / 2));
     const result = await this.#tracked(
       operations.touch(this.id, expiry, subRequestOptions(this.#write, { timeout })),
-    ).catch(missIsFine);
+    ).catch(ignoreMiss);
     if (!result) throw new NotOurs();
     // Some servers answer a touch with a CAS of zero, which would turn a later remove into an unguarded one.
     const cas = digitsOf(result.cas) === '0' ? await this.#casAfterTouch() : result.cas;
     if (cas) this.etag = digitsOf(cas);
-    this.state = cas ? 'touched' : 'unsure';
+    this.state = cas ? 'touched' : 'ambiguous';
   }
 
   async #casAfterTouch(): Promise<Cas | undefined> {
@@ -215,7 +215,7 @@ export class HeldKey {
     const read = (): Promise<ReadResult<Encoded>> => operations.get<Encoded>(this.id, options);
     const found = await (this.#mayHavePendingWrite
       ? operations.readOrRequireMissing(this.id, this.#write, read)
-      : read().catch(missIsFine));
+      : read().catch(ignoreMiss));
     if (!found?.value.bytes.equals(this.#value.bytes)) throw new NotOurs();
     if (found.expiryTime === 0) {
       if (!isLockedCas(found.cas)) this.etag = digitsOf(found.cas);
@@ -225,28 +225,28 @@ export class HeldKey {
   }
 
   /** Writes with our CAS, and works out what a refusal means. */
-  async #guarded<T>(write: (cas: string) => Promise<T>, adoptions = 0): Promise<T> {
+  async #guarded<T>(write: (cas: string) => Promise<T>, refreshes = 0): Promise<T> {
     const isUnique = this.#isUnique;
     try {
       return await write(checkCas('etag', this.etag));
     } catch (error) {
       if (isMiss(error) && !this.#mayHavePendingWrite) throw new NotOurs();
-      if (!isConflict(error) && !isLocked(error)) throw error;
-      if (isConflict(error) && this.state !== 'unsure' && !isUnique) throw new NotOurs();
+      if (!isConflict(error) && !anySendMetLock(error)) throw error;
+      if (isConflict(error) && this.state !== 'ambiguous' && !isUnique) throw new NotOurs();
       // The document may be ours at a version that we never learnt, or a rival's with the same bytes.
       const cas = await this.#read();
       const isOurs = isUnique || this.#cannotHaveChangedHands;
-      if (!isOurs || isLocked(error) || adoptions === MAX_ADOPTIONS) throw error;
+      if (!isOurs || anySendMetLock(error) || refreshes === MAX_CAS_REFRESHES) throw error;
       // Under a lock the old CAS stays, and the next write waits for the lock to end.
       if (!isLockedCas(cas)) this.etag = digitsOf(cas);
-      return this.#guarded(write, adoptions + 1);
+      return this.#guarded(write, refreshes + 1);
     }
   }
 
   #tracked<T>(write: Promise<T>): Promise<T> {
     return write.catch((error: unknown) => {
       if (mayHaveApplied(error)) {
-        this.state = 'unsure';
+        this.state = 'ambiguous';
         this.#ambiguousError ??= error;
       }
       throw error;
@@ -254,13 +254,14 @@ export class HeldKey {
   }
 
   #retrying<T>(operation: string, step: () => Promise<T>): Promise<T> {
-    const { operations, effort } = this.context;
+    const { operations, budget } = this.context;
     return operations
-      .retry(operation, this.id, step, effort.scheduleFor(this.holding))
+      .retry(operation, this.id, step, budget.scheduleFor(this.holding))
       .catch((error: unknown) => {
         // After an ambiguous write, these only tell what became of its resend.
-        const isAftermath = this.state === 'unsure' && (isConflict(error) || isDurabilityImpossible(error));
-        throw (isAftermath && this.#ambiguousError) || error;
+        const isResendError =
+          this.state === 'ambiguous' && (isConflict(error) || isDurabilityImpossible(error));
+        throw (isResendError && this.#ambiguousError) || error;
       });
   }
 }

@@ -3,7 +3,7 @@ import { type RetryHook } from '../../core/hooks';
 import { isDurable } from '../../core/input/options';
 import { kvTimeoutOf } from '../../core/sdk-internals';
 import type { Operations } from '../../driver/operations';
-import { Effort, type Purpose } from './effort';
+import { RetryBudget, type Purpose } from './retry-budget';
 import { AlreadyConfirmed, HeldKey, NotOurs, type Context } from './held-key';
 import { digestOf, writeTicket } from './ticket';
 import type {
@@ -16,7 +16,7 @@ import type {
   TtlOptions,
 } from '../store';
 
-export interface OwnershipSettings extends Omit<Context, 'operations' | 'effort'> {
+export interface OwnershipSettings extends Omit<Context, 'operations' | 'budget'> {
   confirmBy: 'touch' | 'replace';
   concurrency: number;
 }
@@ -44,11 +44,11 @@ export class CouchbaseOwnership implements Ownership {
     { ttl, onRetry }: TtlOptions,
   ): Promise<Map<string, TouchResult>> {
     const { confirmBy, write } = this.#settings;
-    const { keys, effort } = this.#hold(holdings, 'renew', onRetry);
+    const { keys, budget } = this.#hold(holdings, 'renew', onRetry);
     const each = (step: (key: HeldKey) => Promise<void>): Promise<Map<HeldKey, Error>> =>
       this.#each(keys, (key) =>
         step(key).catch((error: unknown) => {
-          effort.isInVain = true;
+          budget.isLeaseLost = true;
           throw error;
         }),
       );
@@ -58,7 +58,7 @@ export class CouchbaseOwnership implements Ownership {
       if (failures.size) return report(keys, failures, false);
     }
     // While one key's check was held up, those of the others have grown old.
-    const byTouch = !effort.wasDelayed;
+    const byTouch = !budget.wasDelayed;
     const failures = await each((key) => key.renew(toSeconds(ttl), byTouch));
     if (failures.size) {
       // A rollback follows. It must not remove a document that was written between a check and its touch.
@@ -81,7 +81,7 @@ export class CouchbaseOwnership implements Ownership {
       if (failed) result.err ??= error;
       else if (!error) result.removed?.push(held.key);
       else if (error instanceof AlreadyConfirmed) result.confirmed?.push(held.key);
-      else if (held.state !== 'unsure') result.lost?.push(held.key);
+      else if (held.state !== 'ambiguous') result.lost?.push(held.key);
     }
     return result;
   }
@@ -120,12 +120,12 @@ export class CouchbaseOwnership implements Ownership {
     holdings: ReadonlyMap<string, Holding>,
     purpose: Purpose,
     onRetry: RetryHook | undefined,
-  ): { keys: HeldKey[]; effort: Effort } {
+  ): { keys: HeldKey[]; budget: RetryBudget } {
     const operations = this.#operations.using({ after: () => undefined }).reportingTo(onRetry);
     const { write, uniqueValues, isShared } = this.#settings;
-    const effort = new Effort(operations, purpose, this.#timeout);
-    const context = { operations, write, uniqueValues, isShared, effort };
-    return { keys: [...holdings].map(([key, holding]) => new HeldKey(context, key, holding)), effort };
+    const budget = new RetryBudget(operations, purpose, this.#timeout);
+    const context = { operations, write, uniqueValues, isShared, budget };
+    return { keys: [...holdings].map(([key, holding]) => new HeldKey(context, key, holding)), budget };
   }
 
   async #each(keys: HeldKey[], step: (key: HeldKey) => Promise<void>): Promise<Map<HeldKey, Error>> {
@@ -146,7 +146,7 @@ function report(keys: HeldKey[], failures: Map<HeldKey, Error>, renewed: boolean
   return new Map(
     keys.map((held) => {
       const { key, etag } = held;
-      const isUnsure = held.state === 'unsure';
+      const isUnsure = held.state === 'ambiguous';
       const error = failures.get(held);
       const isMissing = error instanceof NotOurs;
       return [

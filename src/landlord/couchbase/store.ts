@@ -12,7 +12,7 @@ import {
 import { isTaken, mayHaveApplied } from '../../core/errors/classify';
 import { notFound } from '../../core/errors/legacy-codes';
 import type { CheckedWrite } from '../../core/input/options';
-import { anchor, seeThroughProxies } from '../../core/proxies';
+import { markProxyTarget, forwardProxyCalls } from '../../core/proxies';
 import { digitsOf } from '../../core/sdk-internals';
 import { checkKeys, storeEach, writeEach } from '../../driver/many';
 import { type Operations } from '../../driver/operations';
@@ -65,7 +65,7 @@ const etagOf = (result?: WriteResult): string | undefined => {
 /** A `Landlord` store on Couchbase. Its plain `touch` and `remove` know no owner; leases go through `ownership`. */
 export class CouchbaseStore implements Store {
   static {
-    seeThroughProxies(this);
+    forwardProxyCalls(this);
   }
 
   /** The SDK's bucket, or the `sdk2Bucket` that the store was made from. */
@@ -84,7 +84,7 @@ export class CouchbaseStore implements Store {
     this.bucket = bucket;
     this.operations = operations;
     this.settings = { ...write, concurrency };
-    anchor(this);
+    markProxyTarget(this);
     const settings: OwnershipSettings = {
       write,
       concurrency,
@@ -133,8 +133,8 @@ export class CouchbaseStore implements Store {
     return bridge(this.operations.activity, args, 2, async (given, options) => {
       const keys = keyList(given);
       const expiry = expiryOf(options);
-      const { results, errors } = await this.#each(keys, (key, own) =>
-        this.operations.touch(key, expiry, own),
+      const { results, errors } = await this.#each(keys, (key, keyOptions) =>
+        this.operations.touch(key, expiry, keyOptions),
       );
       const outcome = (key: string): TouchResult => {
         if (results.has(key)) return { success: true, isMissing: false, etag: etagOf(results.get(key)) };
@@ -152,7 +152,7 @@ export class CouchbaseStore implements Store {
   remove(...args: unknown[]): unknown {
     return bridge(this.operations.activity, args, 1, async (given) => {
       const keys = keyList(given);
-      const { errors } = await this.#each(keys, (key, own) => this.operations.remove(key, own));
+      const { errors } = await this.#each(keys, (key, keyOptions) => this.operations.remove(key, keyOptions));
       const failed = (key: string): boolean => errors.has(String(key));
       return { succeeded: keys.filter((key) => !failed(key)), failed: keys.filter(failed) };
     });

@@ -1,12 +1,12 @@
 /** What a later request can do with a ticket: resume its lease, or confirm or cancel it outright. */
 import type { Encoded } from '../../core/documents/encoding';
-import { withVerdict } from '../../core/errors/classify';
+import { withOutcome } from '../../core/errors/classify';
 import { Failure, fanOut } from '../../core/fan-out';
 import { wrongType } from '../../core/input/checks';
 import { fewAttempts } from '../../core/retry';
 import { digitsOf, isLockedCas } from '../../core/sdk-internals';
 import { countdown } from '../../core/waiting';
-import { missIsFine, type Operations } from '../../driver/operations';
+import { ignoreMiss, type Operations } from '../../driver/operations';
 import { EXPIRY_TIME, getWithAttribute, realTime, type WithAttribute } from '../../driver/with-attribute';
 import { ConfirmedError, noLongerHeld, StoreError } from '../errors';
 import type { Holding, Ownership, StepOptions, TouchResult } from '../store';
@@ -101,7 +101,7 @@ export class Tickets {
     const written = keysWhere(results, ({ success, isUnsure }) => success || isUnsure);
     if (!(failure instanceof StoreError))
       failure.orphans = [...new Set([...permanent, ...written])].filter((key) => !missing.includes(key));
-    throw withVerdict(failure, written.length || permanent.length ? 'ambiguous' : 'not applied');
+    throw withOutcome(failure, written.length || permanent.length ? 'ambiguous' : 'not applied');
   }
 
   async cancel(given: unknown, step: StepOptions): Promise<void> {
@@ -138,7 +138,7 @@ export class Tickets {
         getWithAttribute(operations, key, { attribute: EXPIRY_TIME, clock: true }, write);
       return onMiss === 'prove a miss'
         ? operations.readOrRequireMissing(key, write, read)
-        : read().catch(missIsFine);
+        : read().catch(ignoreMiss);
     };
     const outcomes = await fanOut(
       keys.map(([key]) => operations.key(key)),

@@ -17,11 +17,11 @@ import { asInputError } from '../../../core/input/checks';
 import type { CheckedWrite } from '../../../core/input/options';
 import { backoff } from '../../../core/retry';
 import { casBefore, digitsOf, isLockedCas, wholeBody } from '../../../core/sdk-internals';
-import { missIsFine, type Operations } from '../../operations';
+import { ignoreMiss, type Operations } from '../../operations';
 import type { WriteResult } from '../../types';
 import { getWithAttribute } from '../../with-attribute';
 import type { Access, OpenAccess, Stored } from '../access';
-import { seeThrough } from '../commit';
+import { retryUntilKnown } from '../commit';
 import type { Plan } from '../plan';
 import type { Outcome } from '../transform';
 import { markerExpiry, Markers } from './markers';
@@ -108,7 +108,7 @@ class ReceiptAccess implements Access<KeyedRequest> {
     );
   }
 
-  recall({ receipt, fingerprint }: KeyedRequest): Outcome | undefined {
+  knownOutcome({ receipt, fingerprint }: KeyedRequest): Outcome | undefined {
     const { version, markers, later } = this.#history;
     const marker = markers?.get(receipt);
     const earlier =
@@ -160,22 +160,22 @@ class ReceiptAccess implements Access<KeyedRequest> {
 
     const creating = base ? undefined : { storeSemantics: StoreSemantics.Insert, preserveExpiry: undefined };
     const send = (): Promise<WriteResult> =>
-      seeThrough(operations, key, keepTrying, (resending) =>
+      retryUntilKnown(operations, key, keepTrying, (resending) =>
         resending.send(
           'mutateIn',
           key,
           base ? 'guarded' : 'never',
           options,
-          (own, collection) => collection.mutateIn(key, specs, { ...own, ...creating }),
+          (sdkOptions, collection) => collection.mutateIn(key, specs, { ...sdkOptions, ...creating }),
           (_, { cas, token }) => ({ key, cas, token }),
         ),
       );
     try {
       return await send();
-    } catch (doubt) {
-      if (!(doubt instanceof AmbiguousWriteError)) throw doubt;
+    } catch (ambiguousError) {
+      if (!(ambiguousError instanceof AmbiguousWriteError)) throw ambiguousError;
       const isOver = (error: unknown): boolean => isClosed(error) || !keepTrying();
-      const verdict = await operations
+      const outcome = await operations
         .retry(
           'atomic',
           key,
@@ -184,10 +184,10 @@ class ReceiptAccess implements Access<KeyedRequest> {
         )
         .catch(() => 'unknown' as const);
       // Another write has moved the CAS. If the caller gave that CAS, this is a real mismatch. Otherwise the round retries.
-      if (verdict === 'not landed')
+      if (outcome === 'not landed')
         throw this.plan.write.cas ? mismatch() : new BlockedError('other writers kept winning');
-      if (verdict !== 'unknown') return verdict;
-      throw doubt;
+      if (outcome !== 'unknown') return outcome;
+      throw ambiguousError;
     }
   }
 
@@ -232,7 +232,7 @@ class ReceiptAccess implements Access<KeyedRequest> {
   async #lookUp(): Promise<Version | undefined> {
     const { operations, key, plan } = this;
     const wanted = { attribute: ATTRIBUTE, transaction: plan.waitForTransactions };
-    const found = await getWithAttribute(operations, key, wanted, this.plan.read).catch(missIsFine);
+    const found = await getWithAttribute(operations, key, wanted, this.plan.read).catch(ignoreMiss);
     return found && { ...found, receipts: parseReceipts(key, found.attribute) };
   }
 

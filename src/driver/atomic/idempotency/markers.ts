@@ -4,13 +4,13 @@
  */
 import { encode } from '../../../core/documents/encoding';
 import { STANDARD } from '../../../core/documents/transcoder';
-import { withVerdict } from '../../../core/errors/classify';
+import { withOutcome } from '../../../core/errors/classify';
 import { Failure, fanOut } from '../../../core/fan-out';
 import { LAST_TIMESTAMP } from '../../../core/input/checks';
 import type { CheckedRead, CheckedWrite } from '../../../core/input/options';
 import { fewAttempts } from '../../../core/retry';
 import { digitsOf, type Cas } from '../../../core/sdk-internals';
-import { missIsFine, type Operations } from '../../operations';
+import { ignoreMiss, type Operations } from '../../operations';
 import { hash, type Entry } from './receipts';
 
 /** The server counts in whole seconds, so an expiry can come this many seconds earlier than was asked. */
@@ -38,7 +38,7 @@ export class Markers {
   async read(receipts: string[], given: CheckedRead): Promise<Map<string, Entry | Failure | undefined>> {
     const options = { ...given, transcoder: STANDARD };
     const outcomes = await this.#each(receipts, async (key, place) => {
-      const found = await this.operations.get<Partial<Entry> | null>(key, options).catch(missIsFine);
+      const found = await this.operations.get<Partial<Entry> | null>(key, options).catch(ignoreMiss);
       return found && { receipt: receipts[place] as string, fingerprint: found.value?.fingerprint };
     });
     return new Map(receipts.map((receipt, place) => [receipt, outcomes[place]]));
@@ -65,7 +65,7 @@ export class Markers {
     );
     const failure = outcomes.find((outcome) => outcome instanceof Failure);
     // Whatever became of a marker, the caller's document has not been written.
-    if (failure) throw withVerdict(failure.error, 'not applied');
+    if (failure) throw withOutcome(failure.error, 'not applied');
   }
 
   #each<T>(receipts: string[], work: (key: string, place: number) => Promise<T>): Promise<(T | Failure)[]> {

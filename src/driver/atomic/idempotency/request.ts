@@ -44,5 +44,5 @@ export function withReceipt(plan: Plan, options: Options, driverRememberFor: num
     rememberFor: optional('rememberFor', options.rememberFor, checkRememberFor) ?? driverRememberFor ?? 0,
   };
   plan.waitForTransactions ??= true;
-  return Object.assign(plan, { access: receiptAccess, own: request });
+  return Object.assign(plan, { access: receiptAccess, accessData: request });
 }

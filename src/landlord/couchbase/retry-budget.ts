@@ -1,4 +1,10 @@
-import { isHeldOff, isLocked, isTimeout, isTransient, isUnknownCollection } from '../../core/errors/classify';
+import {
+  mayHaveMetLock,
+  anySendMetLock,
+  isTimeout,
+  isTransient,
+  isUnknownCollection,
+} from '../../core/errors/classify';
 import { backoff, fewAttempts, type Schedule } from '../../core/retry';
 import { countdown } from '../../core/waiting';
 import type { Operations } from '../../driver/operations';
@@ -14,12 +20,12 @@ export type Purpose = 'insert' | 'renew' | 'remove';
  * How long the keys of one confirm, extend or remove keep trying. Each step is safe to repeat, so all get a few
  * attempts whatever the driver's options. A renewal that gives up costs the lease, so it also rides out an outage.
  */
-export class Effort {
+export class RetryBudget {
   /** Whether any key has had to wait and try again. */
   wasDelayed = false;
   /** One key has failed for good, so the others have no lease left to save. */
-  isInVain = false;
-  readonly #patience: () => number;
+  isLeaseLost = false;
+  readonly #timeLeft: () => number;
 
   constructor(
     private readonly operations: Operations,
@@ -27,31 +33,31 @@ export class Effort {
     /** Milliseconds for one request. */
     readonly timeout: number,
   ) {
-    this.#patience = countdown(purpose === 'remove' ? Infinity : LONGEST_RENEWAL);
+    this.#timeLeft = countdown(purpose === 'remove' ? Infinity : LONGEST_RENEWAL);
   }
 
   scheduleFor(holding: Holding): Schedule {
     const few = fewAttempts();
     return (error, attempts) => {
-      if (!isTransient(error) || this.#patience() <= 0) return undefined;
+      if (!isTransient(error) || this.#timeLeft() <= 0) return undefined;
       // The caller should hear of a mistyped collection soon, and there is no lease to save yet.
       if (this.purpose === 'insert' && isUnknownCollection(error)) return undefined;
       this.wasDelayed = true;
       const early = few(error);
       const wait =
         this.operations.temporaryWait(error, attempts) ??
-        (isHeldOff(error) ? undefined : early) ??
-        (this.#canRideOut(error, holding) ? backoff(attempts, 5, 100) : undefined);
-      return wait && Math.min(wait, this.#patience());
+        (mayHaveMetLock(error) ? undefined : early) ??
+        (this.#canWaitOutOutage(error, holding) ? backoff(attempts, 5, 100) : undefined);
+      return wait && Math.min(wait, this.#timeLeft());
     };
   }
 
-  #canRideOut(error: unknown, holding: Holding): boolean {
+  #canWaitOutOutage(error: unknown, holding: Holding): boolean {
     return (
       this.purpose !== 'remove' &&
-      !this.isInVain &&
-      holding.timeLeft() > (isLocked(error) ? LOCK_RESERVE : 0) &&
-      this.#patience() > (isTimeout(error) ? this.timeout : 0)
+      !this.isLeaseLost &&
+      holding.timeLeft() > (anySendMetLock(error) ? LOCK_RESERVE : 0) &&
+      this.#timeLeft() > (isTimeout(error) ? this.timeout : 0)
     );
   }
 }

@@ -8,7 +8,7 @@
  *
  * Neither step may take a timeout for each window, so each sends more at once for as long as nothing answers.
  */
-import { isSilence } from './errors/classify';
+import { isUnansweredTimeout } from './errors/classify';
 import { probeKeys, vbucketOf } from './vbuckets';
 import { within } from './waiting';
 
@@ -44,13 +44,13 @@ export function isAnyNodeAnswering(probe: Probe, timeout: number): Promise<boole
   const ask = (key: string) => (): Promise<boolean> =>
     probe(key, Math.ceil(timeout)).then(
       () => true,
-      (error) => !isSilence(error),
+      (error) => !isUnansweredTimeout(error),
     );
   return untilAnswered(probeKeys().map(ask), 1, timeout);
 }
 
 /** Of these places in `keys`, the first one in each vbucket. */
-export function* scouts(keys: readonly string[], places: Iterable<number>): Iterable<number> {
+export function* onePerVbucket(keys: readonly string[], places: Iterable<number>): Iterable<number> {
   const tried = new Set<number>();
   for (const place of places) {
     const vbucket = vbucketOf(keys[place] as string);

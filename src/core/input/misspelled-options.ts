@@ -8,7 +8,7 @@ const fold = (name: string): string => name.toLowerCase().replaceAll('_', '');
  * Gives a function that warns, once for each process, of an option that was probably meant as one of `known`.
  * Each is listed with the other names that people try. Another case or an underscore needs no listing.
  */
-export function slipsOf(known: Record<string, string[]>): (options: Options) => void {
+export function misspellingWarner(known: Record<string, string[]>): (options: Options) => void {
   const meant = new Map(
     Object.entries(known).flatMap(([right, wrong]) => [right, ...wrong].map((name) => [fold(name), right])),
   );
