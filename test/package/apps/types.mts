@@ -189,10 +189,10 @@ const named = new UniqueIndex<{ email: string }, 'email'>({
 await named.findBy('email', 'a');
 // @ts-expect-error: it has no such field
 await named.findBy('emial', 'a');
-// @ts-expect-error: the field has no function
 new UniqueIndex<{ email: string }, 'email'>({
   store: driver,
   name: 'user',
+  // @ts-expect-error: the field has no function
   fields: { emial: (user) => user.email },
 });
 // Unless the fields are named, any text will do, and the documents' type is still inferred.
