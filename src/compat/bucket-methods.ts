@@ -54,9 +54,12 @@ export interface TranscoderDocument {
   flags: number;
 }
 
-/** The methods of an SDK 2 bucket that are not key-value calls. `Driver` has them all. */
+/** The methods of an SDK 2 bucket other than the key-value calls. They are all added to `Driver`. */
 export class BucketMethods<Doc = unknown> {
-  /** SDK 2's multi-get. The callback gets the number of failed keys in place of an error; the promise just resolves. */
+  /**
+   * SDK 2's multi-get. The callback's first argument is the number of failed keys. The promise resolves even
+   * if keys fail.
+   */
   getMulti<T = Doc>(keys: Keys, options?: GetMultiOptions): Promise<GetMultiResult<T>>;
   getMulti<T = Doc>(
     keys: Keys,
@@ -93,14 +96,17 @@ export class BucketMethods<Doc = unknown> {
     });
   }
 
-  /** Reads parts of a document, from SDK 4's specs. A path that fails is reported in its own entry. */
+  /**
+   * Reads parts of a document, given SDK 4's specs. If a path fails, its error is in its own entry of the
+   * result.
+   */
   lookupIn(key: Key, specs: readonly LookupInSpec[], options?: RequestOptions): Promise<LookupInResult>;
   lookupIn(
     key: Key,
     specs: readonly LookupInSpec[],
     ...rest: Trailing<RequestOptions, Callback<LookupInResult>>
   ): void;
-  /** Starts SDK 2's builder, which ends in `execute`. */
+  /** Returns SDK 2's builder. Add the paths to it, and then call `execute`. */
   lookupIn(key: Key, options?: RequestOptions): LookupInBuilder;
   lookupIn(this: Driver, ...args: unknown[]): unknown {
     if (wantsBuilder(args))
@@ -112,14 +118,14 @@ export class BucketMethods<Doc = unknown> {
     );
   }
 
-  /** Changes parts of a document, from SDK 4's specs. They apply together or not at all. */
+  /** Changes parts of a document, given SDK 4's specs. Either all the changes are applied, or none is. */
   mutateIn(key: Key, specs: readonly MutateInSpec[], options?: MutateInOptions): Promise<MutateInResult>;
   mutateIn(
     key: Key,
     specs: readonly MutateInSpec[],
     ...rest: Trailing<MutateInOptions, Callback<MutateInResult>>
   ): void;
-  /** Starts SDK 2's builder, which ends in `execute`. */
+  /** Returns SDK 2's builder. Add the changes to it, and then call `execute`. */
   mutateIn(key: Key, options?: MutateInOptions): MutateInBuilder;
   mutateIn(this: Driver, ...args: unknown[]): unknown {
     if (wantsBuilder(args))
@@ -132,8 +138,10 @@ export class BucketMethods<Doc = unknown> {
   }
 
   /**
-   * Runs a SQL++ or view query and gives its rows. The callback gets the metadata too. If a node fails during a view
-   * query, the callback gets `meta.errors`, and the promise rejects with an error that has `errors` and `rows`.
+   * Runs a SQL++ or view query and returns its rows. The callback also gets the metadata.
+   *
+   * If a node fails during a view query, the rows are incomplete. The callback then gets `meta.errors`, and
+   * the promise rejects with an error that has `errors` and `rows`.
    */
   query<Row = unknown>(query: Query, params?: QueryParameters): Promise<Row[]>;
   query<Row = unknown>(
@@ -150,13 +158,13 @@ export class BucketMethods<Doc = unknown> {
     });
   }
 
-  /** Flush and design documents. */
+  /** Returns SDK 2's bucket manager, for flush and design documents. */
   manager(): BucketManager;
   manager(this: Driver): BucketManager {
     return new BucketManager(this.operations);
   }
 
-  /** Gives SDK 4's report on reaching these services. Default: the SDK's choice. */
+  /** Pings these services, and returns SDK 4's report. By default the SDK chooses the services. */
   ping(services?: readonly Service[]): Promise<PingResult>;
   ping(...rest: Trailing<readonly Service[], Callback<PingResult>>): void;
   ping(this: Driver, ...args: unknown[]): unknown {
@@ -164,7 +172,7 @@ export class BucketMethods<Doc = unknown> {
       const names = optional('services', services, checkArray)?.map((service) =>
         checkService('each service', service),
       );
-      // A bucket's own ping would reach only the key-value service.
+      // Ping the cluster, because a bucket's ping reaches only the key-value service.
       return this.operations.activity.track(
         clusterOf(this.collection).ping({
           serviceTypes: names?.map((name) => (RENAMED_SERVICES[name] ?? name) as SdkServiceType),
@@ -173,21 +181,27 @@ export class BucketMethods<Doc = unknown> {
     });
   }
 
-  /** Gives SDK 4's report on the open connections, without sending anything. */
+  /** Returns SDK 4's report on the open connections, without sending anything. */
   diagnostics(): Promise<DiagnosticsResult>;
   diagnostics(callback: Callback<DiagnosticsResult>): void;
   diagnostics(this: Driver, ...args: unknown[]): unknown {
     return bridge(this.operations.activity, args, 0, () => clusterOf(this.collection).diagnostics());
   }
 
-  /** Lets the calls under way finish, then closes the whole cluster connection, since SDK 4 cannot close one bucket. */
+  /**
+   * Waits for the running calls to finish, and then closes the whole cluster connection. SDK 4 cannot close
+   * one bucket.
+   */
   disconnect(): Promise<void>;
   disconnect(callback: Callback<void>): void;
   disconnect(this: Driver, ...args: unknown[]): unknown {
     return bridge(this.operations.activity, args, 0, () => this.operations.activity.close());
   }
 
-  /** Sets this driver's transcoder from SDK 2's two functions. One that is left out is the default again. */
+  /**
+   * Sets this driver's transcoder from SDK 2's two functions. If you leave one out, it is reset to the
+   * default.
+   */
   setTranscoder<T>(
     encoder?: ((value: T) => TranscoderDocument) | null,
     decoder?: ((document: TranscoderDocument) => T) | null,

@@ -20,7 +20,7 @@ const MACROS = new Map<unknown, MutateInMacro>([
   ['${Mutation.value_crc32c}', MutateInMacro.ValueCrc32c],
 ]);
 
-/** SDK 4 reads an empty path as the whole document, which it would then overwrite or remove. */
+/** Refuses an empty path. SDK 4 would take it to mean the whole document, and overwrite or remove that. */
 export function checkMemberPath(path: unknown): string {
   if (path === '') throw outOfRange('path', 'a non-empty string', path);
   return checkString('path', path);
@@ -35,21 +35,25 @@ function flags(options: PathOptions | undefined): { createPath: boolean; xattr: 
   };
 }
 
-/** What a builder's `execute` gives. */
+/** The result of a builder's `execute`. */
 export class DocumentFragment {
   readonly cas: Cas;
-  /** Only after a mutation. */
+  /** The mutation token. A lookup has none. */
   readonly token: WriteResult['token'];
   /** One entry for each operation, in order. */
   readonly contents: (PathResult & { id: number; path: string })[];
 
-  constructor(result: LookupInResult & Partial<WriteResult>, paths: string[], probes: ReadonlySet<number>) {
+  constructor(
+    result: LookupInResult & Partial<WriteResult>,
+    paths: string[],
+    existenceChecks: ReadonlySet<number>,
+  ) {
     this.cas = result.cas;
     this.token = result.token;
     this.contents = paths.map((path, id) => {
       const { value, error } = result.content[id] ?? {};
       // SDK 2 reported a failed `exists` as a missing path.
-      const failure = error ?? (probes.has(id) && value === false ? pathNotFound() : undefined);
+      const failure = error ?? (existenceChecks.has(id) && value === false ? pathNotFound() : undefined);
       return failure ? { id, path, error: failure } : { id, path, value };
     });
   }
@@ -80,8 +84,8 @@ export const pathNotFound = (): Error => withCode(new PathNotFoundError(), 'look
 abstract class Builder<Spec> {
   readonly #specs: Spec[] = [];
   readonly #paths: string[] = [];
-  readonly #probes = new Set<number>();
-  #mistake: unknown;
+  readonly #existenceChecks = new Set<number>();
+  #inputError: unknown;
 
   /** @internal */
   constructor(
@@ -89,29 +93,35 @@ abstract class Builder<Spec> {
     private readonly run: (specs: Spec[]) => Promise<LookupInResult>,
   ) {}
 
-  /** Sends the operations. As in SDK 2, a lookup's callback gets the number of failed paths in place of an error. */
+  /**
+   * Sends the operations. As in SDK 2, the first argument of a lookup's callback is the number of paths that
+   * failed.
+   */
   execute(): Promise<DocumentFragment>;
   execute(callback: (error: CallbackError | number, fragment: DocumentFragment) => void): void;
   execute(...args: unknown[]): unknown {
     const send = async (): Promise<DocumentFragment> => {
-      if (this.#mistake) throw this.#mistake;
+      if (this.#inputError) throw this.#inputError;
       const paths = [...this.#paths];
-      return new DocumentFragment(await this.run(this.#specs), paths, this.#probes);
+      return new DocumentFragment(await this.run(this.#specs), paths, this.#existenceChecks);
     };
     return bridge(this.activity, args, 0, send, {
       callback: (fragment) => [fragment.contents.filter(({ error }) => error).length || null, fragment],
     });
   }
 
-  /** Bad input is kept for `execute`, so that it reaches the callback or the promise like any other. */
-  protected add(path: string, make: () => Spec, isProbe = false): this {
+  /**
+   * An error about bad input is kept until `execute`, so that it reaches the callback or the promise like any
+   * other.
+   */
+  protected add(path: string, make: () => Spec, isExistenceCheck = false): this {
     try {
       checkString('path', path);
-      if (isProbe) this.#probes.add(this.#specs.length);
+      if (isExistenceCheck) this.#existenceChecks.add(this.#specs.length);
       this.#specs.push(make());
       this.#paths.push(path);
     } catch (error) {
-      this.#mistake ??= error;
+      this.#inputError ??= error;
     }
     return this;
   }
@@ -138,7 +148,7 @@ export class LookupInBuilder extends Builder<LookupInSpec> {
 type MemberMethod = 'insert' | 'upsert' | 'replace';
 type ArrayMethod = 'arrayAppend' | 'arrayPrepend' | 'arrayInsert' | 'arrayAddUnique';
 
-/** Collects up to 16 changes to one document, which apply together or not at all. */
+/** Collects up to 16 changes to one document. Either all of them are applied, or none is. */
 export class MutateInBuilder extends Builder<MutateInSpec> {
   /** Adds a member that must not exist yet. */
   insert(path: string, value: unknown, options?: PathOptions): this {
@@ -175,12 +185,12 @@ export class MutateInBuilder extends Builder<MutateInSpec> {
     return this.#write('arrayPrepend', path, value, options);
   }
 
-  /** Adds an item at the index that the path ends in. */
+  /** Inserts an item at the index at the end of the path. */
   arrayInsert(path: string, value: unknown, options?: PathOptions): this {
     return this.#write('arrayInsert', path, value, options);
   }
 
-  /** Adds a scalar that the array must not hold yet. */
+  /** Adds a scalar to an array, and fails if the array already contains it. */
   arrayAddUnique(path: string, value: unknown, options?: PathOptions): this {
     return this.#write('arrayAddUnique', path, value, options);
   }
@@ -210,7 +220,7 @@ export class MutateInBuilder extends Builder<MutateInSpec> {
     return this.add(path, () => MutateInSpec.remove(checkMemberPath(path), flags(options)));
   }
 
-  /** Adds a signed delta to an integer; the fragment holds the sum. */
+  /** Adds `delta`, which may be negative, to an integer. The result holds the sum. */
   counter(path: string, delta: number, options?: PathOptions): this {
     return this.add(path, () =>
       MutateInSpec.increment(checkMemberPath(path), checkDelta('delta', delta), flags(options)),

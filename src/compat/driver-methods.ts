@@ -1,6 +1,6 @@
 /**
- * couchbase-driver passed on every method of an SDK 2 bucket, so `Driver` must have them too. They are added to it
- * here, which keeps them out of the driver's own code and keeps its imports pointing away from `compat/`.
+ * couchbase-driver passed on every method of an SDK 2 bucket, so `Driver` must have them too. We add them
+ * here, so that the driver's own code does not contain them and does not import from `compat/`.
  */
 import { forwardProxyCalls } from '../core/proxies';
 import { Driver } from '../driver/driver';

@@ -1,13 +1,19 @@
 import { outOfRange, wrongType } from '../core/input/checks';
 
-/** The JSON text of a value that must have one. The SDK would send nothing in its place. */
+/**
+ * The JSON text of a value. Throws for a value that has none, such as `undefined`, where the SDK would send
+ * nothing.
+ */
 export function toJson(name: string, value: unknown): string {
   const text = JSON.stringify(value) as string | undefined;
   if (text === undefined) throw wrongType(name, 'a JSON value', value);
   return text;
 }
 
-/** A copy made of plain JSON. The SDK's native parser aborts the process on half a surrogate pair. */
+/**
+ * A plain JSON copy of the value. Throws on a lone surrogate, on which the SDK's native parser aborts the
+ * process.
+ */
 export function plainJson(name: string, value: unknown): unknown {
   return JSON.parse(toJson(name, value), (key, member: unknown) => {
     if (key.isWellFormed() && (typeof member !== 'string' || member.isWellFormed())) return member;

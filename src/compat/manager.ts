@@ -12,7 +12,10 @@ import { bucketSegment, pathSegment, requestJson } from './view-service';
 
 export type ViewSource = string | ((...args: never[]) => unknown);
 
-/** A design document. Real functions are stored as their source text, and come back as text. */
+/**
+ * A design document. A view can be given as a function, which is stored as its source text and read back as
+ * text.
+ */
 export interface DesignDocument<Code extends ViewSource = string> {
   language?: string;
   views: Record<string, { map: Code; reduce?: Code }>;
@@ -20,7 +23,7 @@ export interface DesignDocument<Code extends ViewSource = string> {
   options?: Record<string, unknown>;
 }
 
-/** `insertDesignDocument` met a design document of that name. */
+/** `insertDesignDocument` failed because a design document of that name already exists. */
 export class DesignDocumentExistsError extends StewardError {
   override name = 'DesignDocumentExistsError';
   readonly code = errors.keyAlreadyExists;
@@ -32,7 +35,7 @@ function sourceOf(name: string, code: unknown): string {
   return typeof code === 'function' ? code.toString() : checkString(name, code);
 }
 
-/** The text to store. Members that this library does not know are kept, so that a get and an upsert lose nothing. */
+/** The text to store. Unknown members are kept, so that a get followed by an upsert loses nothing. */
 function textOf(document: unknown): string {
   if (!isRecord(document) || !isRecord(document.views))
     throw wrongType('doc', 'an object with views', document);
@@ -48,7 +51,8 @@ function textOf(document: unknown): string {
     const reduce = definition.reduce == null ? undefined : sourceOf('reduce', definition.reduce);
     return [view, { ...definition, map: sourceOf('map', definition.map), reduce }] as const;
   });
-  // JavaScript is the server's only language, and names with an underscore are the server's own.
+  // Drop `language`, since the server has only JavaScript, and the server's own members, which start with an
+  // underscore.
   const others = Object.entries(document).filter(
     ([name, value]) => name !== 'language' && !name.startsWith('_') && value != null,
   );
@@ -101,7 +105,7 @@ export class BucketManager {
     return bridge(this.#operations.activity, args, 1, (name) => this.#get(name), this.#shape);
   }
 
-  /** All design documents by name, those in development included. */
+  /** Returns all design documents by name, including those in development. */
   getDesignDocuments(): Promise<Record<string, DesignDocument>>;
   getDesignDocuments(callback: Callback<Record<string, DesignDocument>>): this;
   getDesignDocuments(...args: unknown[]): unknown {
@@ -118,7 +122,10 @@ export class BucketManager {
     return bridge(this.#operations.activity, args, 0, list, this.#shape);
   }
 
-  /** Fails if one of that name exists. The server has no such guard, so this looks first and two callers can race. */
+  /**
+   * Fails if a design document of that name exists. This reads first and then writes, so two callers can
+   * race.
+   */
   insertDesignDocument(name: string, doc: DesignDocument<ViewSource>): Promise<true>;
   insertDesignDocument(name: string, doc: DesignDocument<ViewSource>, callback: Callback<true>): this;
   insertDesignDocument(...args: unknown[]): unknown {

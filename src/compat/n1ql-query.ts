@@ -27,7 +27,10 @@ export class N1qlQuery {
 
   constructor(readonly statement: string) {}
 
-  /** `STATEMENT_PLUS` is sent as `REQUEST_PLUS`, which is the same for one statement. Default: `NOT_BOUNDED`. */
+  /**
+   * Sets the scan consistency. `STATEMENT_PLUS` is sent as `REQUEST_PLUS`, which means the same for a single
+   * statement. Default: `NOT_BOUNDED`.
+   */
   consistency(level: 1 | 2 | 3): this {
     this.#consistency = level;
     return this;
@@ -45,19 +48,19 @@ export class N1qlQuery {
     return this;
   }
 
-  /** Has the server refuse a statement that writes. Default: `false`. */
+  /** Makes the server refuse a statement that writes. Default: `false`. */
   readonly(readonly: boolean): this {
     this.#options.readOnly = Boolean(readonly);
     return this;
   }
 
-  /** Sets a field of the request by its name on the wire. */
+  /** Sets a field of the request, by its name in the REST API. */
   rawParam(name: string, value: unknown): this {
     this.#raw.set(name, value);
     return this;
   }
 
-  /** Has the server indent its reply. */
+  /** Makes the server indent its reply. */
   pretty(pretty: boolean): this {
     return this.rawParam('pretty', Boolean(pretty));
   }

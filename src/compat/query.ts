@@ -15,9 +15,9 @@ export type Query = string | N1qlQuery | ViewQuery;
 /** Positional (`$1`) or named (`$name`) parameters of a SQL++ statement. */
 export type QueryParameters = readonly unknown[] | Readonly<Record<string, unknown>>;
 
-/** SDK 4's metadata, with the names that SDK 2 had beside it. */
+/** SDK 4's metadata, together with the same data under SDK 2's names. */
 export interface QueryMeta extends Partial<Omit<QueryMetaData, 'signature' | 'profile'>> {
-  /** For a view: the rows in its index. */
+  /** For a view: the number of rows in its index. */
   total_rows?: number;
   /** For a view: the nodes that failed. If there are any, the rows are incomplete and a reduced value is wrong. */
   errors?: { from?: string; reason?: unknown }[];

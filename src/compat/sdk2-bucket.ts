@@ -12,7 +12,7 @@ import type { GetOptions, GuardOptions, Key, LockOptions, ReadResult, WriteResul
 import './driver-methods';
 import { checkTimeoutProperty, PROPERTIES } from './sdk2-properties';
 
-/** The methods that a `Driver` has just as an SDK 2 bucket had them. */
+/** The methods that behave the same on a `Driver` as on an SDK 2 bucket. */
 // prettier-ignore
 const AS_ON_DRIVER = [
   'append', 'counter', 'diagnostics', 'enableN1ql', 'getAndTouch', 'getMulti', 'getReplica', 'insert',
@@ -22,11 +22,14 @@ const AS_ON_DRIVER = [
   'setTranscoder', 'touch', 'unlock', 'upsert',
 ] as const;
 
-// The class's static block defines these, which is what the rule cannot see.
+// The class's static block defines these methods, which the lint rule cannot see.
 /* eslint-disable @typescript-eslint/no-unsafe-declaration-merging, @typescript-eslint/no-empty-object-type */
 export interface Sdk2Bucket extends Pick<Driver, (typeof AS_ON_DRIVER)[number]> {}
 
-/** The face of an SDK 2 bucket, on a `Driver`. A missing document is an error with code 13. It emits `connect` once. */
+/**
+ * An object that behaves like an SDK 2 bucket. A missing document is an error with code 13. It emits
+ * `connect` once.
+ */
 export class Sdk2Bucket extends EventEmitter {
   static {
     for (const name of AS_ON_DRIVER) {
@@ -50,19 +53,22 @@ export class Sdk2Bucket extends EventEmitter {
   }
 
   readonly name: string;
-  /** The name again, where libraries for SDK 2 look for it. */
+  /** The bucket's name again, under the property that libraries for SDK 2 read. */
   readonly _name: string;
   /** True until `disconnect`. */
   connected = true;
-  /** Milliseconds for a SQL++ query. This and the next three also hold for the drivers that are made from this bucket. */
+  /**
+   * The timeout of a SQL++ query in milliseconds. This and the next three also apply to drivers created from
+   * this bucket.
+   */
   declare n1qlTimeout: number;
-  /** Milliseconds for a view query. */
+  /** The timeout of a view query in milliseconds. */
   declare viewTimeout: number;
-  /** Milliseconds for each request of `manager()`. */
+  /** The timeout of each request of `manager()` in milliseconds. */
   declare managementTimeout: number;
-  /** Milliseconds for a write that asks for durability. SDK 4 polls for 5,000 at most. */
+  /** The timeout of a durable write in milliseconds. SDK 4 polls for 5,000 at most. */
   declare durabilityTimeout: number;
-  /** This and those below tell what SDK 4 uses. Setting one does nothing, and warns once. */
+  /** This and the properties below report what SDK 4 uses. Setting one has no effect, and gives one warning. */
   declare connectionTimeout: number;
   declare nodeConnectionTimeout: number;
   declare configThrottle: number;
@@ -80,7 +86,7 @@ export class Sdk2Bucket extends EventEmitter {
     nextTurn(() => this.connected && this.emit('connect'));
   }
 
-  /** Milliseconds for each request, also of the drivers that are made from this bucket. */
+  /** The timeout of each request in milliseconds. It also applies to drivers created from this bucket. */
   get operationTimeout(): number {
     return this.#operations.defaults.timeout || kvTimeoutOf(this.#driver.collection);
   }
@@ -119,7 +125,10 @@ export class Sdk2Bucket extends EventEmitter {
     );
   }
 
-  /** Lets the calls under way finish, then closes the whole cluster connection, since SDK 4 cannot close one bucket. */
+  /**
+   * Waits for the running calls to finish, and then closes the whole cluster connection. SDK 4 cannot close
+   * one bucket.
+   */
   disconnect(): Promise<void>;
   disconnect(callback: Callback<void>): void;
   disconnect(...args: unknown[]): unknown {
@@ -137,6 +146,9 @@ export class Sdk2Bucket extends EventEmitter {
   }
 }
 
-/** Gives an SDK 4 bucket or collection the face of an SDK 2 bucket, for code that calls one directly. */
+/**
+ * Wraps an SDK 4 bucket or collection so that it behaves like an SDK 2 bucket, for code that calls one
+ * directly.
+ */
 export const sdk2Bucket = (target: Bucket | Collection | Driver | Sdk2Bucket): Sdk2Bucket =>
   target instanceof Sdk2Bucket ? target : new Sdk2Bucket(target);

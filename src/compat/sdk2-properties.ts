@@ -1,4 +1,4 @@
-/** The settings that an SDK 2 bucket had as properties, beside `operationTimeout`. */
+/** The settings that an SDK 2 bucket had as properties, other than `operationTimeout`. */
 import * as sdk from 'couchbase';
 import { requestOptions } from '../core/input/options';
 import { warnOnce } from '../core/log';
@@ -7,15 +7,15 @@ import type { Operations, Timeouts } from '../driver/operations';
 
 type Property = { get(operations: Operations): unknown; set(operations: Operations, value: unknown): void };
 
-/** Old programs set these straight from the environment, where a number is text. */
+/** Accepts a numeric string, because old programs set these straight from environment variables. */
 export const checkTimeoutProperty = (value: unknown): number | undefined =>
   requestOptions({
     timeout: typeof value === 'string' && !Number.isNaN(Number(value)) ? Number(value) : value,
   }).timeout;
 
-/** `own` is SDK 4's name for it, and `usual` its default there. */
-const timeout = (kind: keyof Timeouts, own: string, usual: number): Property => ({
-  get: ({ timeouts, collection }) => timeouts[kind] || timeoutOf(collection, own) || usual,
+/** `sdkName` is SDK 4's name for the timeout, and `sdkDefault` is its default there. */
+const timeout = (kind: keyof Timeouts, sdkName: string, sdkDefault: number): Property => ({
+  get: ({ timeouts, collection }) => timeouts[kind] || timeoutOf(collection, sdkName) || sdkDefault,
   set: ({ timeouts }, value) => void (timeouts[kind] = checkTimeoutProperty(value)),
 });
 

@@ -25,7 +25,7 @@ export class StructureMethods {
     );
   }
 
-  /** Adds a member. One that exists fails with code 72. */
+  /** Adds a member. Fails with code 72 if it already exists. */
   mapAdd(key: Key, path: string, value: unknown, options?: StructureOptions): Promise<WriteResult>;
   mapAdd(
     key: Key,
@@ -126,7 +126,7 @@ export class StructureMethods {
     return size(this, args);
   }
 
-  /** Adds a scalar. One that is there fails with code 72. */
+  /** Adds a scalar. Fails with code 72 if the set already contains it. */
   setAdd(key: Key, value: unknown, options?: StructureOptions): Promise<WriteResult>;
   setAdd(key: Key, value: unknown, ...rest: Trailing<StructureOptions, Callback<WriteResult>>): void;
   setAdd(this: Driver, ...args: unknown[]): unknown {
@@ -165,7 +165,10 @@ export class StructureMethods {
     return push(this, 'arrayPrepend', 'createQueue', args);
   }
 
-  /** Takes the oldest item; no two callers get the same one. An empty queue fails with code 63. */
+  /**
+   * Removes and returns the oldest item. No two callers get the same one. Fails with code 63 if the queue is
+   * empty.
+   */
   queuePop<T = unknown>(key: Key, options?: WriteOptions): Promise<StoredResult<T>>;
   queuePop<T = unknown>(key: Key, ...rest: Trailing<WriteOptions, Callback<StoredResult<T>>>): void;
   queuePop(this: Driver, ...args: unknown[]): unknown {

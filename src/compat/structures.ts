@@ -42,7 +42,9 @@ const withValue = <R, T>(result: R, value: T): R & { value: T; content: T } => (
   content: value,
 });
 
-/** The server takes these documents for JSON whatever the driver's transcoder, so reads do too. */
+/**
+ * The server treats these documents as JSON whatever the driver's transcoder is, so we read them as JSON too.
+ */
 function parse({ bytes }: Encoded): unknown {
   try {
     return JSON.parse(jsonSource(bytes));
@@ -53,7 +55,7 @@ function parse({ bytes }: Encoded): unknown {
 
 type Change = (texts: string[]) => string[];
 
-/** Items stay source text, so that taking one out cannot round a large number in another. */
+/** Changes the items as source text, so that removing one item cannot round a large number in another. */
 function withItems(key: string, stored: Encoded, change: Change): Encoded {
   if (!Array.isArray(parse(stored))) throw wrongShape();
   if (!isUtf8(stored.bytes)) throw new UnsafeRewriteError(key, 'it is not valid UTF-8');
@@ -75,7 +77,7 @@ export class Structures {
     return this.#lookup(key, itemPath(index), options);
   }
 
-  /** Reads a whole map or array and gives what `summarise` makes of its values. */
+  /** Reads a whole map or array, and returns the result of `summarise` for its values. */
   async survey<T>(
     key: unknown,
     options: unknown,
@@ -181,7 +183,8 @@ export class Structures {
         if (!create || !isMiss(error) || checkOptions(options).cas != null) throw error;
         return create();
       });
-    // "Taken" means that someone else created it first, so the change can now be made in place.
+    // If the insert finds the key taken, somebody else has just created the document. Retry the change on
+    // that.
     return this.driver.operations.retry(
       'mutateIn',
       String(key),

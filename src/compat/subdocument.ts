@@ -21,7 +21,7 @@ export interface MutateInOptions extends WriteOptions {
   upsert?: boolean | undefined;
   /** Create the document, and fail with code 12 if it exists. Default: `false`. */
   insert?: boolean | undefined;
-  /** The SDK 4 way to say either. */
+  /** SDK 4's option for `upsert` and `insert`. */
   storeSemantics?: StoreSemantics | undefined;
 }
 

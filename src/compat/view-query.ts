@@ -9,7 +9,7 @@ const ErrorMode = Object.freeze({ CONTINUE: 1, STOP: 2 } as const);
 const NO_RANGE = { startkey: undefined, endkey: undefined, inclusive_end: undefined };
 const STALE = { 1: 'false', 2: 'ok', 3: 'update_after' };
 
-/** SDK 2's builder of view queries. A bad setting makes the query fail when it is run. */
+/** SDK 2's builder of view queries. If a setting is invalid, the query fails when it is run. */
 export class ViewQuery {
   /** For `stale`: update the index before the query, not at all, or after it. */
   static readonly Update = Update;
@@ -27,12 +27,12 @@ export class ViewQuery {
   ddoc: string | undefined;
   /** The view. */
   name: string | undefined;
-  /** The parameters of the URL, as SDK 2 named them. Of two that overlap, the later one wins. */
+  /** The URL's parameters, under SDK 2's names. If two of them overlap, the one that was set later wins. */
   options: Record<string, unknown> = {};
   /** The parameters of the request's body. */
   postoptions: { keys?: readonly unknown[] | undefined } = {};
   /** @internal */
-  mistake: unknown;
+  inputError: unknown;
 
   /** Names the design document and the view. */
   from(ddoc: string, name: string): this {
@@ -41,11 +41,11 @@ export class ViewQuery {
     return this;
   }
 
-  /** Sets parameters by their names on the wire. Values are sent as text. */
+  /** Sets parameters by their names in the REST API. Values are sent as text. */
   custom(parameters: Record<string, unknown>): this {
     return this.#set(() => {
       const checked = checkOptions(parameters, 'parameters');
-      // Left out, these would select every row.
+      // Refuse `undefined` here. It would be left out of the request, which would then select every row.
       for (const name of ['key', 'keys']) if (name in checked) toJson(name, checked[name]);
       const { keys, ...others } = checked;
       if (!Array.isArray(keys)) return checked;
@@ -71,12 +71,12 @@ export class ViewQuery {
     }));
   }
 
-  /** Leaves out so many rows at the start. */
+  /** Skips this many rows at the start. */
   skip(rows: number): this {
     return this.#set(() => ({ skip: checkRows('skip', rows) }));
   }
 
-  /** Gives at most so many rows. */
+  /** Returns at most this many rows. */
   limit(rows: number): this {
     if (rows == null) warnOfNoFilter('limit(undefined)');
     return this.#set(() => ({ limit: checkRows('limit', rows) }));
@@ -87,24 +87,30 @@ export class ViewQuery {
     return this.#set(() => ({ reduce: checkFlag('reduce', reduce) }));
   }
 
-  /** Reduces by whole key. A number is a `group_level`, and a negative one means `true`. */
+  /**
+   * Groups the reduction by the whole key. A number sets the `group_level` instead, and a negative one means
+   * `true`.
+   */
   group(group: boolean | number = true): this {
     if (typeof group !== 'number' && !/^\d+$/.test(String(group)))
       return this.#set(() => ({ group: checkFlag('group', group) }));
     return Number(group) < 0 ? this.group(true) : this.group_level(Number(group));
   }
 
-  /** Reduces by the first so many items of an array key. */
+  /** Groups the reduction by the first `level` items of an array key. */
   group_level(level?: number): this {
     return this.#set(() => ({ group_level: checkRows('group_level', level) }));
   }
 
-  /** Only the rows with this key, in place of an earlier `range`. `undefined` is an error, since no filter would select every row. */
+  /**
+   * Selects only the rows with this key, and replaces an earlier `range`. `undefined` is an error, because
+   * the query would otherwise select every row.
+   */
   key(key: unknown): this {
     return this.#set(() => ({ ...NO_RANGE, key: toJson('key', key) }));
   }
 
-  /** Only the rows with these keys. `undefined` is no filter. */
+  /** Selects only the rows with these keys. `undefined` removes the filter. */
   keys(keys: readonly unknown[] | undefined): this {
     return this.#set(() => {
       this.postoptions.keys =
@@ -115,7 +121,10 @@ export class ViewQuery {
     });
   }
 
-  /** Only the rows between two keys, in place of an earlier `key`. An end that is `undefined` is open, and the last key is included by default. */
+  /**
+   * Selects only the rows between two keys, and replaces an earlier `key`. An end that is `undefined` is
+   * open. The end key is included by default.
+   */
   range(start: unknown, end?: unknown, inclusiveEnd?: boolean): this {
     if (start === undefined && end === undefined) warnOfNoFilter('range(undefined, undefined)');
     return this.#set(() => ({
@@ -138,7 +147,7 @@ export class ViewQuery {
     return this.#set(() => ({ full_set: fullSet ? 'true' : undefined }));
   }
 
-  /** Fetches each row's document into `row.doc`, which is `null` if it has gone. */
+  /** Fetches each row's document into `row.doc`, which is `null` if the document no longer exists. */
   include_docs(include = true): this {
     return this.#set(() => ({ include_docs: include ? 'true' : undefined }));
   }
@@ -146,27 +155,27 @@ export class ViewQuery {
   #set(make: () => object): this {
     try {
       for (const [name, value] of Object.entries(make())) {
-        // Set again, it goes to the end, so that the last call wins.
+        // Deleting first moves the option to the end, so that the last call wins.
         delete this.options[name];
         if (value !== undefined) this.options[name] = value;
       }
     } catch (error) {
-      this.mistake ??= error;
+      this.inputError ??= error;
     }
     return this;
   }
 }
 
-/** Old programs pass these straight from a query string. */
+/** Accepts a numeric string, because old programs pass these straight from a query string. */
 function checkRows(name: string, rows: unknown): number | undefined {
   if (rows == null) return undefined;
   return checkWhole(name, typeof rows === 'string' && /^\d+$/.test(rows) ? Number(rows) : rows);
 }
 
-/** Old programs pass these straight from a query string too. */
+/** Accepts `'true'` and `'false'`, because old programs pass these straight from a query string. */
 const checkFlag = (name: string, flag: unknown): boolean =>
   flag === 'true' || (flag !== 'false' && checkBoolean(name, flag));
 
-/** SDK 2 failed on these. Programs for our own releases may count on them, so they only warn. */
+/** SDK 2 failed on these calls. We only warn, because programs for our earlier releases may rely on them. */
 const warnOfNoFilter = (call: string): void =>
   warnOnce('STEWARD_UNFILTERED_VIEW', `${call} leaves a view query unrestricted, so it can give every row`);

@@ -1,6 +1,6 @@
 /**
- * Requests for views and design documents, by plain HTTP. The SDK's own calls drop a reply's `errors` and a design
- * document's `options`, sort the members of a key, and fail on half a surrogate pair.
+ * Requests for views and design documents, made by plain HTTP. The SDK's own calls drop a reply's `errors`
+ * and a design document's `options`, reorder the members of a key, and fail on a lone surrogate.
  */
 import { DesignDocumentNotFoundError, InternalServerFailureError, InvalidArgumentError } from 'couchbase';
 import { withCode, withServerText } from '../core/errors/legacy-codes';
@@ -18,7 +18,9 @@ export function pathSegment(name: string, value: unknown): string {
 export const bucketSegment = ({ collection }: Operations): string =>
   encodeURIComponent(bucketOf(collection).name);
 
-/** The error that the SDK would give for this reply, with the server's words in it, and SDK 2's `responseBody`. */
+/**
+ * The error that the SDK would give for this reply, plus the server's explanation and SDK 2's `responseBody`.
+ */
 function errorOf(status: number, body: string): Error {
   const cause = Object.assign(new Error(`the server answered with status ${status}`), { http_body: body });
   const Class =
@@ -30,7 +32,7 @@ function errorOf(status: number, body: string): Error {
   return Object.assign(withServerText(new Class(cause)), { responseBody: body });
 }
 
-/** Gives the parsed reply. `kind` chooses the timeout. */
+/** Sends the request and returns the parsed reply. `kind` chooses the timeout. */
 export async function requestJson<Reply>(
   { collection, timeouts, activity }: Operations,
   kind: 'view' | 'management',

@@ -7,7 +7,7 @@ import { plainJson } from './json';
 import type { ViewQuery } from './view-query';
 import { bucketSegment, pathSegment, requestJson } from './view-service';
 
-/** What the server says beside the rows. */
+/** The fields of the server's reply other than the rows. */
 interface ViewMeta {
   total_rows?: number;
   errors?: { from?: string; reason?: unknown }[];
@@ -20,7 +20,7 @@ interface Row {
   doc?: unknown;
 }
 
-/** The server takes both spellings. These are the documented ones. */
+/** The server accepts both spellings. We send the documented ones. */
 const WIRE_NAMES = new Map([
   ['startkey', 'start_key'],
   ['endkey', 'end_key'],
@@ -28,7 +28,7 @@ const WIRE_NAMES = new Map([
   ['endkey_docid', 'end_key_doc_id'],
 ]);
 
-/** In the order of the options, because the server lets the last of two that overlap win. */
+/** Keeps the order of the options, because of two that overlap, the server uses the last. */
 function queryString(options: Record<string, unknown>): string {
   const escape = (text: string): string => encodeURIComponent(text.toWellFormed());
   return Object.entries(options)
@@ -52,10 +52,10 @@ async function addDocuments(driver: Driver, rows: Row[]): Promise<void> {
 }
 
 export async function runView(driver: Driver, query: ViewQuery): Promise<{ results: Row[]; meta: ViewMeta }> {
-  if (query.mistake) throw query.mistake;
+  if (query.inputError) throw query.inputError;
   const { include_docs: includeDocs, ...options } = query.options;
   const keys = query.postoptions.keys && (plainJson('keys', query.postoptions.keys) as unknown[]);
-  // An empty list of keys must select no row, whatever a server makes of it.
+  // An empty list of keys must select no rows, however the server treats it.
   if (keys?.length === 0) options.limit = 0;
   const view = `${pathSegment('ddoc', query.ddoc)}/_view/${pathSegment('name', query.name)}`;
   const { rows = [], ...meta } = await requestJson<ViewMeta & { rows?: Partial<Row>[] }>(
@@ -73,7 +73,10 @@ export async function runView(driver: Driver, query: ViewQuery): Promise<{ resul
   return { results, meta };
 }
 
-/** For a caller that gets the rows without their `meta`, and so could take an incomplete result for a whole one. */
+/**
+ * Fails if a node did not answer. A promise gets the rows without `meta`, so its caller could not tell
+ * otherwise.
+ */
 export function requireComplete(query: ViewQuery, rows: unknown[], { errors }: ViewMeta): void {
   if (!errors?.length) return;
   const message = `the view's result is incomplete, because ${errors.length} node(s) failed: ${JSON.stringify(errors[0])}`;

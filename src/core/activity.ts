@@ -1,11 +1,13 @@
-/** What the library has under way on a connection, so that closing it need not cancel anything. */
+/**
+ * Tracks the calls that are running on a connection, so that `disconnect` can wait for them before it closes.
+ */
 import type { Collection } from 'couchbase';
 import { clusterOf, connectionOf } from './sdk-internals';
 import { countdown, pause, type Wakeup } from './waiting';
 
-/** Milliseconds in which a callback is expected to start its next call. */
+/** A callback often starts another call. The connection counts as idle after this many quiet milliseconds. */
 const QUIET = 10;
-/** Milliseconds for which calls that begin during the close are served. Something may start them for ever. */
+/** How many milliseconds to wait for calls that start during the close. An app may never stop starting them. */
 const GRACE = 5000;
 
 interface Batch {
@@ -14,7 +16,7 @@ interface Batch {
 }
 
 export class Activity {
-  /** Whether the connection is waiting for its last calls. */
+  /** True while `close` is waiting for the last calls. */
   isDraining = false;
   #batch: Batch = { open: 0, wakeup: {} };
   #unfinished = 0;
@@ -24,8 +26,10 @@ export class Activity {
   constructor(private readonly collection: Collection) {}
 
   /**
-   * Keeps the connection open until the work has settled, which it must do by a timeout of its own. Work that runs
-   * the caller's code gets only the grace, since that code may be waiting for the close.
+   * Keeps the connection open until `work` has settled. The work must have a timeout of its own.
+   *
+   * Work that runs the caller's code is only given the `GRACE` period. That code may itself be waiting for
+   * the close, so waiting without a limit could deadlock.
    */
   track<T>(work: Promise<T>, runsCallersCode = false): Promise<T> {
     const batch = runsCallersCode ? undefined : this.#batch;

@@ -5,29 +5,32 @@ import { addFrames, rethrowWithCaller } from './errors/stacks';
 import { warn } from './log';
 import { nextTurn } from './waiting';
 
-/** An error as a callback gets it. */
+/** The first argument of a callback: the error, or `null` on success. */
 export type CallbackError = (Error & { code?: number | string }) | null | undefined;
 
 /** A Node-style callback. */
 export type Callback<T> = (error: CallbackError, result: T) => void;
 
-/** The end of a call in callback style: optional options, then the callback. */
+/**
+ * The last arguments of a call in callback style: the options, which may be left out, and then the callback.
+ */
 export type Trailing<Options, Fn> =
   | [callback: Fn]
   | [options: Options | null | undefined, callback: Fn]
-  // This allows nothing more. TypeScript holds a call without a callback against it, and so names the right mistake.
+  // No real argument matches this case. It makes TypeScript report the wrong option in a call without a
+  // callback, instead of reporting a missing callback.
   | [options: Options & Fn];
 
-/** How one outcome is presented in each style, where that is not simply the result. */
+/** How a method presents its outcome as a promise and as a callback, if that is not simply the result. */
 export interface Shape<T> {
   promise?: (result: T) => unknown;
-  /** All the callback's arguments, the error's place included. */
+  /** Gives all the callback's arguments on success, starting with the `null` error. */
   callback?: (result: T) => unknown[];
-  /** The callback's arguments after an error. */
+  /** The arguments that follow the error on failure. */
   afterError?: unknown[];
-  /** What a call with a callback returns. */
+  /** What the method returns when it is given a callback. */
   returns?: unknown;
-  /** The position of an argument that is a function without being the callback. */
+  /** The position of a parameter that takes a function but is not the callback, such as a transform. */
   ownFunction?: number;
 }
 
@@ -39,21 +42,25 @@ function callBack(
   try {
     callback(...args);
   } catch (error) {
-    // Programs for SDK 2 tear their own state down with `disconnect`, and their late callbacks then trip over that.
+    // Programs written for SDK 2 often tear down their own state when they call `disconnect`. A callback that
+    // arrives afterwards then throws, which should not crash a process that is shutting down.
     if (activity?.isDraining)
       return warn('STEWARD_LATE_CALLBACK', `a callback threw during disconnect: ${String(error)}`, {
         cause: error,
       });
-    // On a turn of its own, it is an uncaught exception and no rejection.
+    // Thrown outside the promise chain, so that it is an uncaught exception and not an unhandled rejection.
     nextTurn(() => {
       throw error;
     });
   }
 }
 
-/** Runs a public method in the style that its caller chose: returns a promise, or calls the callback in `args`. */
+/**
+ * Runs a public method in the style that its caller chose. If `args` ends with a callback, the outcome goes
+ * to that. Otherwise this returns a promise.
+ */
 export function bridge<T>(
-  /** That of the connection which the call uses, if it uses one. */
+  /** The activity of the connection that the call uses, if it uses one. */
   activity: Activity | undefined,
   args: unknown[],
   /** How many parameters come before the callback. The caller may leave out the last of them. */
@@ -68,8 +75,8 @@ export function bridge<T>(
   const hasCallback =
     last === parameterCount || (typeof args[last] === 'function' && last !== shape.ownFunction);
   const callback = hasCallback ? checkFunction('callback', args[last]) : undefined;
-  // A function that stands where a required argument belongs may be a callback that came early, or a wrong
-  // argument. We cannot tell which, so the outcome goes both to it and into a returned promise.
+  // A function in the place of a required argument is either a callback that came too early or a wrong
+  // argument. We cannot tell which, so we pass the outcome to the function and also return it as a promise.
   const misplaced = last < parameterCount - 1;
 
   let outcome: Promise<T>;

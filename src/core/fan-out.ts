@@ -4,7 +4,7 @@ import { isAnyNodeAnswering, onePerVbucket, untilAnswered, type Probe } from './
 import { onAbort, reasonOf } from './signals';
 import { nextTurn, now } from './waiting';
 
-/** Stands for a key's result when its work failed. */
+/** Takes the place of a key's result when the work for that key failed. */
 export class Failure {
   constructor(readonly error: Error) {}
 }
@@ -15,11 +15,13 @@ export interface FanOutOptions<Result> {
   concurrency: number;
   probe: Probe;
   signal?: AbortSignal;
-  /** On abort, let the requests in flight end first, so that no write lands after the rejection. */
+  /**
+   * After an abort, wait for the requests in flight, so that no write is applied after the call has rejected.
+   */
   drain?: boolean;
-  /** Gives the outcome of work that failed. Default: a `Failure`. */
+  /** Turns the error of failed work into that key's outcome. The default wraps it in a `Failure`. */
   onError?: (error: Error) => Result | Failure;
-  /** Is told of each key's outcome, even after an abort. */
+  /** Called with each key's outcome, even after an abort. */
   onOutcome?: (key: string, outcome: Result | Failure) => void;
 }
 
@@ -28,7 +30,7 @@ type Work<Result> = (key: string, place: number) => Promise<Result>;
 class FanOut<Result> {
   readonly #outcomes: (Result | Failure)[];
   readonly #isSent: Uint8Array;
-  /** Every key before this place has been sent. */
+  /** Every key before this index has been sent. */
   #next = 0;
   #inFlight = 0;
   #isFillDue = false;
@@ -57,7 +59,7 @@ class FanOut<Result> {
     if (this.#inFlight === 0) this.#finish();
   }
 
-  /** Gives whether the server answered. */
+  /** Sends one key, and resolves to whether the server answered. */
   #send(place: number, sentAt: number): Promise<boolean> {
     this.#isSent[place] = 1;
     this.#inFlight++;
@@ -84,13 +86,16 @@ class FanOut<Result> {
     } else if (isAnswered) {
       this.fill();
     } else {
-      // After a timeout, nothing more is sent without a sign of life.
+      // The last request in flight has timed out. Check that some node answers before we send more.
       void this.#probeNodes(now() - sentAt);
     }
     return isAnswered;
   }
 
-  /** Once for all the answers of a turn, so that the SDK can write many requests at once. That is measurably quicker. */
+  /**
+   * Refills once for all the responses in one turn of the event loop. The SDK can then write many requests to
+   * the socket together, which is measurably faster.
+   */
   #fillSoon(): void {
     if (this.#isFillDue || this.#next === this.keys.length) return;
     this.#isFillDue = true;
@@ -114,7 +119,7 @@ class FanOut<Result> {
 
   *#probeRequests(): Iterable<() => Promise<boolean>> {
     for (const place of onePerVbucket(this.keys, this.#unsent())) {
-      // An abort counts as an answer, which ends the search.
+      // An abort counts as an answer, so that the probing stops.
       yield () => (this.options.signal?.aborted ? Promise.resolve(true) : this.#send(place, now()));
     }
   }
@@ -135,8 +140,8 @@ class FanOut<Result> {
 }
 
 /**
- * The one fan-out: runs `work` for each key, `concurrency` at a time, and gives the outcomes in order.
- * It rejects only on abort. A silent node fails its own keys alone; see `search.ts`.
+ * Runs `work` for each key, at most `concurrency` at a time, and returns the outcomes in the order of the
+ * keys. It rejects only on an abort. An unresponsive node fails only its own keys; see `probing.ts`.
  */
 export const fanOut = <Result>(
   keys: readonly string[],

@@ -2,24 +2,26 @@ import { hasMethods } from './input/checks';
 import type { CodedError } from './errors/classes';
 import { warn } from './log';
 
-/** What `onRetry` is told, ahead of one of this library's own waits or resends. */
+/** The argument of `onRetry`, which is called before this library waits for a retry or resends a request. */
 export interface RetryEvent {
   /** The request or call that will be tried again, such as `'upsert'`, `'atomic'` or `'lease'`. */
   operation: string;
   key: string;
-  /** The attempt that failed, from 1. */
+  /** The number of the attempt that failed, starting at 1. */
   attempt: number;
-  /** Milliseconds until the next one. */
+  /** Milliseconds until the next attempt. */
   wait: number;
   error: Error & { code?: number | string };
 }
 
-/** What `onResult` is told as a key settles. A miss has neither a result nor an error. */
+/**
+ * The argument of `onResult`, which is called as each key finishes. A missing key has no result and no error.
+ */
 export interface ResultEvent<T = unknown> {
   key: string;
   result: T | undefined;
   error: CodedError | undefined;
-  /** How many keys have settled, this one included. */
+  /** How many keys have finished, including this one. */
   done: number;
   /** How many distinct keys the call has. */
   total: number;
@@ -27,7 +29,10 @@ export interface ResultEvent<T = unknown> {
 
 export type RetryHook = (event: RetryEvent) => unknown;
 
-/** Hooks only observe, so one that throws or rejects changes no outcome. */
+/**
+ * Calls a hook. Hooks only observe, so one that throws or rejects gives a warning and does not affect the
+ * call.
+ */
 export function callHook<Event>(
   name: string,
   hook: ((event: Event) => unknown) | undefined,

@@ -1,17 +1,17 @@
 import debug from 'debug';
 
-/** Log keys with `%j`, so that they cannot forge lines. Never log a document. */
+/** Log keys with `%j`, so that a key with a line break cannot forge a log line. Never log a document. */
 export const log: { (format: string, ...values: unknown[]): void; enabled: boolean } =
   debug('couchbase-driver');
 
-/** For what the caller must hear of, where no error can carry it. */
+/** Emits a process warning. Use it when the caller must be told something and there is no error to carry it. */
 export function warn(code: string, message: string, details?: object): void {
   process.emitWarning(Object.assign(new Error(message), { name: 'CouchbaseStewardWarning', code }, details));
 }
 
 const warned = new Set<string>();
 
-/** Gives each message once for each process. */
+/** Like `warn`, but emits each distinct message only once in a process. */
 export function warnOnce(code: string, message: string): void {
   if (warned.has(message)) return;
   warned.add(message);

@@ -1,12 +1,14 @@
 /**
- * When a whole window of a multi-key call times out, one node may be silent, whose keys alone should fail, or the
- * cluster may be gone, and the call should end. The search tells which in two steps:
+ * When all the requests in flight of a multi-key call time out, there are two explanations. Either one node
+ * is unresponsive, and only its keys should fail, or the whole cluster is gone, and the call should end.
+ * Probing finds out which, in two steps:
  *
- * 1. It looks up keys all over the cluster. That is harmless, so no further write is put in doubt.
- * 2. If anything answers, the call sends one of its own keys from each vbucket, until one of them is answered.
- *    If none is, every unsent key lives where a request like it has just timed out.
+ * 1. It looks up keys all over the cluster. These are only reads, so no further write becomes ambiguous.
+ * 2. If any node answers, the call sends one of its own keys from each vbucket, until one is answered. If
+ *    none is, every unsent key is on a node where a similar request has just timed out.
  *
- * Neither step may take a timeout for each window, so each sends more at once for as long as nothing answers.
+ * Waiting a whole timeout for each batch would take too long. So while nothing answers, both steps send more
+ * and more requests at once.
  */
 import { isUnansweredTimeout } from './errors/classify';
 import { probeKeys, vbucketOf } from './vbuckets';
@@ -15,7 +17,10 @@ import { within } from './waiting';
 const WIDENING = 4;
 const WAVES_PER_TIMEOUT = 10;
 
-/** Starts requests in growing waves, and gives `true` as soon as one is answered. Each says whether it was. */
+/**
+ * Starts the requests in growing waves, and returns `true` as soon as one is answered. Each request resolves
+ * to whether it was answered.
+ */
 export async function untilAnswered(
   requests: Iterable<() => Promise<boolean>>,
   firstWave: number,
@@ -37,7 +42,7 @@ export async function untilAnswered(
   return anyAnswer();
 }
 
-/** A harmless request for a key, with a timeout in milliseconds. */
+/** A read-only request for a key, with a timeout in milliseconds. */
 export type Probe = (key: string, timeout: number) => Promise<unknown>;
 
 export function isAnyNodeAnswering(probe: Probe, timeout: number): Promise<boolean> {
@@ -49,7 +54,7 @@ export function isAnyNodeAnswering(probe: Probe, timeout: number): Promise<boole
   return untilAnswered(probeKeys().map(ask), 1, timeout);
 }
 
-/** Of these places in `keys`, the first one in each vbucket. */
+/** Of these indexes into `keys`, yields the first one for each vbucket. */
 export function* onePerVbucket(keys: readonly string[], places: Iterable<number>): Iterable<number> {
   const tried = new Set<number>();
   for (const place of places) {

@@ -1,9 +1,13 @@
-/** Containers and tracers hand out objects behind a `Proxy`, through which `#private` members cannot be reached. */
+/**
+ * Dependency injection containers and tracers wrap objects in a `Proxy`, and `#private` members cannot be
+ * reached through one. These helpers run a call on the real object instead.
+ */
 
-// A function, because a proxy that wraps nested objects leaves the result of a call alone.
+// The property holds a function that returns the object. If it held the object itself, a proxy that wraps
+// nested objects would wrap that too.
 const SELF = Symbol('self');
 
-/** The object behind any proxies, if its constructor has called `anchor`. */
+/** The real object behind any proxies, if its constructor has called `markProxyTarget`. */
 export const unproxied = <T>(object: T): T =>
   (object as { [SELF]?: () => T } | undefined)?.[SELF]?.() ?? object;
 
@@ -20,7 +24,7 @@ function forwarding(original: Member): Member {
   return Object.defineProperty(forward, 'name', { value: original.name });
 }
 
-/** Makes each method, getter and setter of a class run on the object behind the proxy that it was called on. */
+/** Makes each method, getter and setter of a class run on the real object when it is called through a proxy. */
 export function forwardProxyCalls({ prototype }: { prototype: object }): void {
   for (const name of Reflect.ownKeys(prototype)) {
     if (name === 'constructor') continue;

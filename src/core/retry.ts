@@ -4,13 +4,13 @@ import { callHook, type RetryHook } from './hooks';
 import { isAbort, throwIfAborted } from './signals';
 import { countdown, pause } from './waiting';
 
-/** Milliseconds, or a function from the number of failed attempts (from 1) to milliseconds. */
+/** A wait in milliseconds, or a function that returns one for the number of failed attempts, starting at 1. */
 export type Interval = number | ((attempt: number) => number);
 
-/** The wait before the next attempt in milliseconds, or `undefined` to give up. */
+/** Returns the wait before the next attempt in milliseconds, or `undefined` to give up. */
 export type Schedule = (error: unknown, attempts: number) => number | undefined;
 
-/** Doubles from `first` up to `cap`, plus up to half as much again so that rivals drift apart. */
+/** Doubles from `first` up to `cap`, and adds up to 50% of jitter so that competing clients drift apart. */
 export function backoff(attempts: number, first: number, cap: number): number {
   return Math.min(first * 2 ** Math.min(attempts - 1, 30), Math.max(first, cap)) * (1 + Math.random() / 2);
 }
@@ -18,7 +18,10 @@ export function backoff(attempts: number, first: number, cap: number): number {
 const FEW_ATTEMPTS = 5;
 const MAX_UNANSWERED = 2;
 
-/** The waits of one step that is safe to repeat, whatever the driver's options. Each silence costs a whole timeout. */
+/**
+ * The retry schedule for an internal step that is safe to repeat. It does not depend on the driver's options.
+ * It gives up sooner after timeouts with no response, because each of those takes a whole timeout.
+ */
 export function fewAttempts(): (error: unknown) => number | undefined {
   let [failures, unanswered] = [0, 0];
   return (error) => {
@@ -31,7 +34,7 @@ export function fewAttempts(): (error: unknown) => number | undefined {
 /** A vbucket that has just moved refuses durable writes for up to a second. */
 const REBALANCE_WAIT = 2000;
 
-/** The waits between the sends of one durable write that keeps being refused as impossible. */
+/** The retry schedule for a durable write that keeps failing with `DurabilityImpossibleError`. */
 export function duringRebalance(): () => number | undefined {
   let refusals = 0;
   let timeLeft: (() => number) | undefined;
@@ -45,7 +48,7 @@ export function checkInterval(name: string, value: unknown): Interval {
   return typeof value === 'function' ? (value as Interval) : checkMilliseconds(name, value);
 }
 
-/** Tells `onRetry` of each wait that the schedule asks for. */
+/** Wraps a schedule so that `onRetry` is called before each wait. */
 export function reported(
   schedule: Schedule,
   hook: RetryHook | undefined,
@@ -61,7 +64,10 @@ export function reported(
   };
 }
 
-/** The one retry loop. An abort cuts a wait short and rejects with the signal's reason. */
+/**
+ * The library's only retry loop. An abort ends a wait early, and the loop then rejects with the signal's
+ * reason.
+ */
 export async function retry<T>(
   attempt: () => Promise<T>,
   schedule: Schedule,

@@ -1,6 +1,7 @@
 /**
- * Everything that we need from the SDK and its public API lacks. No other file may reach past that API. A later SDK
- * may change any of this, so each function either falls back safely or fails before anything is written.
+ * Everything that we need from the SDK but cannot get through its public API. No other file may use the SDK's
+ * internals. A later SDK may change any of them, so each function either falls back safely or fails before
+ * anything is written.
  */
 import {
   Collection,
@@ -16,7 +17,7 @@ import { fromNative } from './errors/kinds';
 import { StewardError } from './errors/classes';
 import { STANDARD, standardized } from './documents/transcoder';
 
-/** The SDK's CAS: an opaque version, with `toString()` for its decimal form. */
+/** A document's version, as the SDK gives it. It is opaque, but `toString()` gives its decimal form. */
 export type Cas = GetResult['cas'];
 
 interface NativeConnection {
@@ -51,10 +52,12 @@ export const bucketOf = (collection: Collection): Bucket =>
 export const clusterOf = (collection: Collection): Cluster =>
   (inside(collection).cluster as Cluster | undefined) ?? unsupported("reach a collection's cluster");
 
-/** The same object for all collections of one connection, if the SDK tells which that is. */
+/**
+ * An object that identifies the connection. If the SDK does not expose its cluster, the collection stands in.
+ */
 export const connectionOf = (collection: Collection): object => inside(collection).cluster ?? collection;
 
-/** Tells a collection from the others of its cluster. */
+/** The collection's full name, as `bucket.scope.collection`. */
 export const pathOf = (collection: Collection): string =>
   [
     findBucket(collection)?.name,
@@ -64,11 +67,14 @@ export const pathOf = (collection: Collection): string =>
 
 const noTranscoder = (): never => unsupported("read the cluster's transcoder", 'pass a `transcoder` option');
 
-/** The app may have given `connect` one of its own, which encrypts for example. Guessing could store the wrong bytes. */
+/**
+ * The cluster's transcoder. The app may have passed its own to `connect`, for example to encrypt documents.
+ * So if we cannot read it, we fail: assuming the default could store the wrong bytes.
+ */
 export function transcoderOf(collection: Collection): Transcoder {
   const transcoder = inside(collection).transcoder ?? inside(collection).cluster?.transcoder;
   if (transcoder) return standardized(transcoder);
-  // A test's stand-in for a collection has no cluster that could have a transcoder.
+  // A mock collection in a user's test has no cluster, so the default transcoder is right for it.
   const isFromSdk = '_conn' in collection || (collection as unknown) instanceof Collection;
   return isFromSdk ? { encode: noTranscoder, decode: noTranscoder } : STANDARD;
 }
@@ -82,11 +88,16 @@ export const timeoutOf = (collection: Collection, name: string): number | undefi
 export const isDefaultCollection = (collection: Collection): boolean =>
   [collection.name, inside(collection).scope?.name].every((name) => !name || name === '_default');
 
-/** Whether the SDK takes a `Date` as an expiry. It does not tell its version, but this field came in the same one, 4.6. */
+/**
+ * Whether the SDK accepts a `Date` as an expiry. The SDK does not expose its version, but `_tracingConfig`
+ * was added in the same release, 4.6.
+ */
 export const takesDates = (collection: Collection): boolean =>
   inside(collection).cluster?._tracingConfig !== undefined;
 
-/** A CAS in decimal, `'0'` if there is none. Reading its bytes is several times quicker than its `toString`. */
+/**
+ * A CAS in decimal, or `'0'` if there is none. Reading its bytes is several times faster than its `toString`.
+ */
 export function digitsOf(cas: Cas | undefined): string {
   const raw = (cas as { raw?: unknown } | undefined)?.raw;
   return Buffer.isBuffer(raw) && raw.length === 8 && endianness() === 'LE'
@@ -94,14 +105,17 @@ export function digitsOf(cas: Cas | undefined): string {
     : String(cas ?? 0);
 }
 
-/** Readers of a locked document get all ones in place of its CAS. */
+/** A read of a locked document returns a CAS with all bits set, in place of the real one. */
 export const isLockedCas = (cas: Cas): boolean => digitsOf(cas) === '18446744073709551615';
 
-/** A view of the collection whose `lookupIn` gives each value's bytes, where the SDK would parse them. */
+/** A view of the collection whose `lookupIn` returns each value's bytes instead of parsing them. */
 export const undecoded = (collection: Collection): Collection =>
   Object.create(collection, { _subdocDecode: { value: (bytes: Buffer) => bytes } }) as Collection;
 
-/** A spec that makes these bytes of JSON the whole document. The public API takes only a value, and encodes it itself. */
+/**
+ * A spec that replaces the whole document with exactly these bytes of JSON. The public API takes only a value
+ * and encodes it itself, which would round 64-bit numbers.
+ */
 export function wholeBody(bytes: Buffer): MutateInSpec {
   const text = bytes.toString();
   const spec = MutateInSpec.upsert('', null);
@@ -112,7 +126,7 @@ export function wholeBody(bytes: Buffer): MutateInSpec {
     : unsupported('store the exact text of a document together with an attribute');
 }
 
-/** The CAS of the version just before `cas`, which no later version of the document can have. */
+/** A CAS just below `cas`. It is stale, because no later version of the document can have it. */
 export function casBefore(cas: Cas): Cas {
   const digits = String(BigInt.asUintN(64, BigInt(digitsOf(cas)) - 1n || -2n));
   try {
@@ -121,18 +135,21 @@ export function casBefore(cas: Cas): Cas {
   } catch {
     // This runs after a write, so it must not fail.
   }
-  // The SDK takes the digits wherever it takes a CAS.
+  // The SDK accepts a decimal string wherever it accepts a CAS.
   return digits as unknown as Cas;
 }
 
-/** The native layer trusts the fields of a `LookupInSpec` or `MutateInSpec`, whichever SDK copy made it. */
+/**
+ * Whether this is a `LookupInSpec` or a `MutateInSpec`, from any copy of the SDK. We check the fields,
+ * because the SDK's native layer does not.
+ */
 export function isSpec(value: unknown, kind: 'lookup' | 'mutation'): boolean {
   const { _op, _path, _flags } = (value ?? {}) as Record<string, unknown>;
   if (typeof _op !== 'number' || typeof _path !== 'string' || typeof _flags !== 'number') return false;
   return '_data' in (value as object) === (kind === 'mutation');
 }
 
-/** The parts of a cluster that decide what becomes of spans and metrics, from SDK 4.7 on. */
+/** The parts of a cluster that decide where spans and metrics go, from SDK 4.7 on. */
 interface Observability {
   _logger?: { _logger?: Record<string, unknown> };
   _observabilityInstruments?: { tracer: Instrument; meter: Instrument };
@@ -144,7 +161,7 @@ type Instrument = { _reporter?: { _logger?: unknown } };
 
 const LOG_VARIABLES = ['CNLOGLEVEL', 'CBPPLOGLEVEL', 'CBPPLOGFILE'];
 
-/** Whether the cluster's logger is the SDK's stand-in for none: an object with no state, whose methods are empty. */
+/** Whether the cluster uses the SDK's no-op logger, which has no state and only empty methods. */
 function discardsLogs({ _logger: wrapper }: Observability): boolean {
   const logger = wrapper?._logger;
   if (!logger || Object.keys(logger).length || LOG_VARIABLES.some((name) => process.env[name])) return false;
@@ -153,7 +170,9 @@ function discardsLogs({ _logger: wrapper }: Observability): boolean {
   );
 }
 
-/** The SDK skips its work only for instruments of its own no-op classes, which it does not export. */
+/**
+ * Makes the SDK create its no-op tracer and meter. It skips tracing only for those, and does not export them.
+ */
 function noOpInstruments(cluster: Observability): Observability['_observabilityInstruments'] {
   const blank: Observability & Record<string, unknown> = {
     _tracingConfig: { enableTracing: false },
@@ -164,9 +183,11 @@ function noOpInstruments(cluster: Observability): Observability['_observabilityI
 }
 
 /**
- * By default the SDK builds a span and a histogram entry for each request, and reports them to a logger that
- * discards them. That is about half of its time. If this is certainly so, gives a view of the collection that
- * skips the work and inherits everything else, patches included. Otherwise gives the collection.
+ * By default, the SDK builds a span and a histogram entry for each request, and reports them to a logger that
+ * discards them. That takes about half of its time.
+ *
+ * If we are sure that nobody reads them, this returns a view of the collection that skips that work. The view
+ * inherits everything else, including patches. Otherwise this returns the collection itself.
  */
 export function unobserved(collection: Collection): Collection {
   try {
@@ -190,20 +211,23 @@ export function unobserved(collection: Collection): Collection {
   }
 }
 
-/** The native numbers of two services. The SDK keeps them in a file that a bundler must not be sent to. */
+/**
+ * The native layer's numbers for two services. They are copied here, because importing the SDK's file that
+ * defines them would break bundlers.
+ */
 const SERVICES = { view: 4, management: 5 };
 
 export interface HttpRequest {
   service: keyof typeof SERVICES;
   method: 'GET' | 'POST' | 'PUT' | 'DELETE';
-  /** Already escaped. */
+  /** The path, already URL-encoded. */
   path: string;
-  /** JSON. */
+  /** The request body, as JSON text. */
   body?: string;
   timeout: number;
 }
 
-/** Makes an HTTP request through the SDK's connection, and gives the reply untouched, whatever its status. */
+/** Makes an HTTP request through the SDK's connection, and returns the raw response, whatever its status. */
 export async function httpRequest(
   collection: Collection,
   { service, method, path, body = '', timeout }: HttpRequest,
@@ -219,10 +243,13 @@ export async function httpRequest(
   );
 }
 
-/** The SDK's default for an HTTP request. */
+/** The SDK's default timeout for an HTTP request. */
 export const HTTP_TIMEOUT = 75_000;
 
-/** A JSON page of the management port. The SDK's own reader of these pages aborts the process on a missing field. */
+/**
+ * Reads a JSON page from the management port. The SDK's own parser for these pages aborts the process if a
+ * field is missing.
+ */
 export async function managementGet<Page>(
   collection: Collection,
   path: string,

@@ -20,15 +20,15 @@ import { log } from './log';
 import { isAbort, reasonOf, unlessAborted } from './signals';
 import { duringRebalance, reported, retry, type Schedule } from './retry';
 
-/** What a second send means when the first may have been applied. */
+/** What happens if a request is sent again although its first send may have been applied. */
 export type Repeat =
-  /** Nothing, since it changes nothing. */
+  /** Nothing happens, because the request changes nothing. */
   | 'read'
-  /** The same result again: locks, touches, unguarded stores. */
+  /** The result is the same. Examples are locks, touches and stores without a CAS. */
   | 'harmless'
-  /** It cannot apply twice, but a refusal may be the first send's own doing: inserts, writes with a CAS. */
+  /** It cannot apply twice, but the second send may conflict with the first: inserts and writes with a CAS. */
   | 'guarded'
-  /** It could apply twice: counters, appends, unguarded sub-document mutations. */
+  /** It could apply twice: counters, appends and sub-document mutations without a CAS. */
   | 'never';
 
 export interface Request<Raw, T> {
@@ -39,24 +39,29 @@ export interface Request<Raw, T> {
   repeat: Repeat;
   options: Polling;
   run: () => Promise<Raw>;
-  /** Makes our result of the SDK's. */
+  /** Converts the SDK's result to ours. */
   present: (key: string, raw: Raw) => T;
-  /** Reads whether the document is locked. Without it, a timeout on a lock leaves the write in doubt. */
+  /**
+   * Checks whether the document is still locked. Without this, a write that times out on a lock is ambiguous.
+   */
   readIsLocked?: () => Promise<boolean | undefined>;
   onRetry?: RetryHook;
-  /** Keeps the request from being sent, cuts the waits between sends short, and ends a read. */
+  /** An abort prevents further sends, ends the wait between sends, and ends a read. */
   signal?: AbortSignal;
 }
 
-/** When to send a failed request again. Under any such policy, a durable write also waits out a rebalance. */
+/**
+ * A policy for sending a failed request again. Under any policy, a durable write is also retried during a
+ * rebalance.
+ */
 export interface Resend {
-  /** Gives a wait in milliseconds, or `undefined` to give up. */
+  /** Returns the wait in milliseconds, or `undefined` to give up. */
   after: (error: unknown, attempts: number, mayHaveLanded: boolean) => number | undefined;
-  /** Whether the caller still waits. A write that meets a rebalance is sent again only while it does. Default: yes. */
+  /** Whether the caller is still waiting. Retries during a rebalance stop once it is not. Default: true. */
   keepTrying?: () => boolean;
 }
 
-/** Records on the error of one send what is known of its outcome, gives it its code, and fails with it. */
+/** Records the outcome of one failed send on its error, sets the error's code, and throws it. */
 function failWithOutcome(
   error: unknown,
   request: Omit<Request<unknown, unknown>, 'present'>,
@@ -66,16 +71,20 @@ function failWithOutcome(
   const fail = (outcome: WriteOutcome): never => {
     throw withCode(withOutcome(error, outcome), operation, repeat === 'read' || repeat === 'harmless');
   };
-  // A miss is common, and speaks for itself.
+  // A miss is common, and its class already proves that nothing was written.
   if (isMiss(error)) throw withCode(error, operation);
   nameCause(error, request.collection);
   if (repeat === 'read' || !isAmbiguous(error, options)) return fail('not applied');
   if (!anySendMetLock(error) || !readIsLocked) return fail('ambiguous');
-  // The SDK lists the refusals that it got, and the send after the last of them may have landed unanswered.
+  // The SDK was refused by a lock, but its last send may have been applied without a response. If the
+  // document is still locked, it was not.
   return readIsLocked().then((isStill) => fail(isStill ? 'still locked' : 'ambiguous'));
 }
 
-/** Not an async function: this runs for every key, and each promise less shows in a large call. */
+/**
+ * This runs for every key. It is not an async function, because each extra promise slows a large call
+ * measurably.
+ */
 function sendOnce<Raw, T>(request: Request<Raw, T>): Promise<T> {
   let sent: Promise<Raw>;
   try {
@@ -91,15 +100,17 @@ function sendOnce<Raw, T>(request: Request<Raw, T>): Promise<T> {
 
 async function sendRepeatedly<Raw, T>(request: Request<Raw, T>, resend: Resend): Promise<T> {
   const { operation, key, repeat, options } = request;
-  /** The first failure that may have been applied. */
+  /** The first error after which the write may have been applied. */
   let ambiguousError: unknown;
-  // A lock that is still there is good enough to report a refusal, but not to risk a second write.
+  // This is stricter than `ambiguousError`. Finding the document still locked is enough evidence to report a
+  // refusal, but not enough to risk applying a write twice.
   let mayHaveLanded = false;
   let rebalanceWait: ReturnType<typeof duringRebalance> | undefined;
   let otherFailures = 0;
   const waitAfter = (error: unknown): number | undefined => {
     if (!isDurabilityImpossible(error)) return resend.after(error, ++otherFailures, mayHaveLanded);
-    // From a poll, the same error comes after the write has been applied.
+    // A durability poll gives the same error after the write has been applied, so such a write is never
+    // resent.
     if (isPolled(options) || resend.keepTrying?.() === false) return undefined;
     return (rebalanceWait ??= duringRebalance())();
   };
@@ -129,7 +140,10 @@ async function sendRepeatedly<Raw, T>(request: Request<Raw, T>, resend: Resend):
   }
 }
 
-/** Sends a request as often as `resend` and safety allow. Once in doubt, it never reports a plain refusal. */
+/**
+ * Sends a request, and resends it as far as `resend` asks and `repeat` makes safe. If any send may have been
+ * applied, the final error says so, even if a later send was refused.
+ */
 export function send<Raw, T>(request: Request<Raw, T>, resend: Resend | undefined): Promise<T> {
   const { operation, key, repeat, signal } = request;
   if (signal?.aborted) return Promise.reject(reasonOf(signal));

@@ -1,4 +1,6 @@
-/** Abort signals of any make. Those of jsdom and of polyfills may lack `throwIfAborted`, and even `reason`. */
+/**
+ * Helpers for any kind of abort signal. Those of jsdom and polyfills may lack `throwIfAborted` and `reason`.
+ */
 
 type Listener = (reason: unknown) => void;
 
@@ -6,7 +8,7 @@ const NOTHING = (): void => {};
 const listenersBySignal = new WeakMap<AbortSignal, { all: Set<Listener>; notify: () => void }>();
 const standInReasons = new WeakMap<AbortSignal, Error>();
 
-/** What a call rejects with once this signal has aborted. Always the same. */
+/** The error that a call rejects with once this signal has aborted. It is the same object every time. */
 export function reasonOf(signal: AbortSignal): unknown {
   if (signal.reason !== undefined) return signal.reason;
   const reason =
@@ -19,13 +21,17 @@ export function throwIfAborted(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw reasonOf(signal);
 }
 
-/** Such an error belongs to the caller, and to every call that shares the signal, so nothing may be noted on it. */
+/**
+ * Whether the error is the signal's reason. That object is shared by every call that uses the signal, so we
+ * must not record an outcome on it.
+ */
 export const isAbort = (error: unknown, signal: AbortSignal | undefined): boolean =>
   signal?.aborted === true && error === reasonOf(signal);
 
 /**
- * Calls `listener` with the reason on abort, and gives a function that stops listening.
- * All share one listener on the signal, or Node would warn of a leak past ten concurrent calls.
+ * Calls `listener` with the reason on abort, and returns a function that stops listening. All our listeners
+ * share one event listener on the signal. Otherwise Node would warn of a leak at more than ten concurrent
+ * calls.
  */
 export function onAbort(signal: AbortSignal | undefined, listener: Listener): () => void {
   if (!signal) return NOTHING;
@@ -42,7 +48,7 @@ export function onAbort(signal: AbortSignal | undefined, listener: Listener): ()
   };
 }
 
-/** Stops waiting on abort. Only for work that changes nothing, since it goes on unseen. */
+/** Rejects as soon as the signal aborts. The work goes on in the background, so use this only for reads. */
 export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
   if (!signal) return work;
   return new Promise((resolve, reject) => {

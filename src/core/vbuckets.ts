@@ -1,4 +1,7 @@
-/** A bucket has 64, 128 or 1,024 vbuckets. Keys that share one of 1,024 therefore share a node in any bucket. */
+/**
+ * A bucket has 64, 128 or 1,024 vbuckets. So two keys that share one of 1,024 are on the same node in any
+ * bucket.
+ */
 const MOST_VBUCKETS = 1024;
 
 function crc32(bytes: Buffer): number {
@@ -10,18 +13,19 @@ function crc32(bytes: Buffer): number {
   return ~crc >>> 0;
 }
 
-/** The share of the bucket that a key lives in, by the protocol's own hash. */
+/** The vbucket (the partition of the bucket) that holds a key, by the protocol's hash. */
 export const vbucketOf = (key: string): number => ((crc32(Buffer.from(key)) >>> 16) & 0x7fff) % MOST_VBUCKETS;
 
 const PROBE_COUNT = 64;
 let probes: string[] | undefined;
 
-/** Keys that between them reach every node: one for each of 64 vbuckets, or evenly spaced among 1,024. */
+/** Keys that together reach every node: one in each of 64 vbuckets, or 64 evenly spaced ones among 1,024. */
 export function probeKeys(): readonly string[] {
   if (probes) return probes;
   const keys = new Map<number, string>();
   for (let n = 0; keys.size < MOST_VBUCKETS; n++) keys.set(vbucketOf(`probe::${n}`), `probe::${n}`);
-  // 17 has no factor in common with 64, so the multiples differ in a bucket of that size too.
+  // 17 and 64 have no common factor, so these keys are also in different vbuckets in a bucket that has only
+  // 64.
   return (probes = Array.from(
     { length: PROBE_COUNT },
     (_, n) => keys.get((n * 17) % MOST_VBUCKETS) as string,

@@ -1,30 +1,33 @@
-/** Clocks and timers. They leave nothing behind, and keep going under a test's fake timers. */
+/**
+ * Clocks and timers. Every timer is cleared when it is no longer needed, and still fires under a test's fake
+ * timers.
+ */
 import { performance } from 'node:perf_hooks';
 import * as timers from 'node:timers';
 import { onAbort } from './signals';
 
-// Taken now, because fake timers replace the globals and may replace these exports too.
+// Saved at load time, because fake timers replace the globals and may replace these exports too.
 const { setTimeout: realSetTimeout, clearTimeout: realClearTimeout, setImmediate: realSetImmediate } = timers;
 
 const MAX_TIMER = 2 ** 31 - 1;
 const NOTHING = (): void => {};
 
-/** Milliseconds on a clock that never jumps. */
+/** Milliseconds on the monotonic clock. */
 export const now: () => number = performance.now.bind(performance);
 
 /** Runs the action on the next turn of the event loop. */
 export const nextTurn = (action: () => void): void => void realSetImmediate(action);
 
-/** Node fires at once for a very long or infinite delay. */
+/** Node fires a timer at once if its delay is too long or infinite, so we cap the delay. */
 const bounded = (milliseconds: number): number => Math.min(Math.max(Math.ceil(milliseconds), 0), MAX_TIMER);
 
-/** Runs the action after the delay. Gives a function that cancels it. */
+/** Runs the action after the delay. Returns a function that cancels it. */
 export function startTimer(milliseconds: number, action: () => void): () => void {
   const timer = realSetTimeout(action, bounded(milliseconds));
   return () => realClearTimeout(timer);
 }
 
-/** The same on a fake clock, if there is one. */
+/** Like `startTimer`, but on a test's fake clock. Does nothing if there is none. */
 function startFakeTimer(milliseconds: number, action: () => void): () => void {
   const { setTimeout, clearTimeout } = globalThis;
   if (setTimeout === realSetTimeout) return NOTHING;
@@ -32,12 +35,15 @@ function startFakeTimer(milliseconds: number, action: () => void): () => void {
   return () => clearTimeout(timer);
 }
 
-/** Lets somebody else end a `pause`. */
+/** Lets other code end a `pause` early. */
 export interface Wakeup {
   wake?: () => void;
 }
 
-/** Resolves after the delay, or on an abort or the alarm. A test can cut it short by advancing a fake clock. */
+/**
+ * Resolves after the delay, on an abort, or on `wakeup.wake()`. A test can also end it by advancing a fake
+ * clock.
+ */
 export function pause(milliseconds: number, signal?: AbortSignal, wakeup: Wakeup = {}): Promise<void> {
   return new Promise((resolve) => {
     if (milliseconds <= 0 || signal?.aborted) return resolve();
@@ -51,7 +57,7 @@ export function pause(milliseconds: number, signal?: AbortSignal, wakeup: Wakeup
   });
 }
 
-/** What the promise gives, or `undefined` if that takes longer than the delay. */
+/** The promise's result, or `undefined` if the promise takes longer than the delay. */
 export async function within<T>(milliseconds: number, promise: Promise<T>): Promise<T | undefined> {
   if (milliseconds === Infinity) return promise;
   let cancel = NOTHING;
@@ -67,7 +73,10 @@ export async function within<T>(milliseconds: number, promise: Promise<T>): Prom
   }
 }
 
-/** Counts down by whichever clock has moved further: a suspended machine moves only the wall clock. */
+/**
+ * Returns a function that gives the time left. It uses the wall clock or the monotonic clock, whichever has
+ * moved further, because only the wall clock moves while a machine is suspended.
+ */
 export function countdown(milliseconds: number): () => number {
   const [wall, monotonic] = [Date.now(), now()];
   return () => milliseconds - Math.max(Date.now() - wall, now() - monotonic);

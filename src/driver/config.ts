@@ -55,7 +55,7 @@ export function atomicSettings(options: Options, base: Settings): Settings {
   return settings;
 }
 
-/** A marker's expiry must be a date before the year 2106. */
+/** The limit exists because a marker's expiry must be a date before the year 2106. */
 export const checkRememberFor = numberCheck('milliseconds above 0, up to 31 years', (n) => n > 0 && n < 1e12);
 
 const DEFAULTS: DriverConfig = {
@@ -67,7 +67,10 @@ const DEFAULTS: DriverConfig = {
   concurrency: 512,
 };
 
-/** Unknown keys stay on the copy, because ODMs pass their whole configuration and read it back. */
+/**
+ * Checks a driver's options. Unknown keys are kept, because ODMs pass their whole configuration and read it
+ * back.
+ */
 export function driverConfig(given: unknown, base = DEFAULTS): DriverConfig {
   const options = checkOptions(given);
   refuseIdempotencyKey(options);

@@ -1,4 +1,5 @@
-// The methods here check their input and hand it to `Operations`. `compat/driver-methods.ts` adds SDK 2's other ones.
+// These methods check their input and pass it to `Operations`. `compat/driver-methods.ts` adds SDK 2's other
+// methods.
 import type { Bucket, Collection } from 'couchbase';
 import { bridge, type Callback, type Trailing } from '../core/bridge';
 import { checkCas, checkDelta, checkExpiry, checkOptions, checkWhole, optional } from '../core/input/checks';
@@ -57,16 +58,17 @@ import type {
   WriteResult,
 } from './types';
 
-// Of many overloads, TypeScript reports only the one that it tries last, and it tries an earlier declaration later.
-// These make that an overload which takes any key, so that a mistake in the options is the one that is reported.
+// When no overload matches, TypeScript reports only the one that it tried last, which is one from the
+// earliest declaration. The overloads in this interface accept any key, so the report is about the mistake in
+// the options.
 /* eslint-disable @typescript-eslint/no-unsafe-declaration-merging */
 export interface Driver<Doc = unknown> {
-  /** Reads one document or several. A missing one is no error. */
+  /** Reads one document or several. A missing document is not an error. */
   get<T = Doc>(
     key: Key | Keys | null | undefined,
     options: GetOptions & ManyOptions<ReadResult<T>>,
   ): Promise<ReadResult<T>[] | ReadResult<T> | undefined>;
-  /** Removes one document or several. A missing one is no error. */
+  /** Removes one document or several. A missing document is not an error. */
   remove(
     key: Key | Keys | null | undefined,
     options: PerKey<GuardOptions>,
@@ -74,10 +76,12 @@ export interface Driver<Doc = unknown> {
 }
 
 /**
- * Wraps a collection. Each method gives a promise, or takes a Node-style callback last. Bad input is a `TypeError`
- * or `RangeError`. `expiry` and `lockTime` are in seconds, and every other time is in milliseconds.
+ * Wraps a collection. Each method returns a promise, or takes a Node-style callback as its last argument. Bad
+ * input fails with a `TypeError` or `RangeError`. `expiry` and `lockTime` are in seconds, and every other
+ * time is in milliseconds.
  *
- * `Doc` is the type of its documents. Every read, write and update then has that type, unless the call names another.
+ * `Doc` is the type of the documents. Every read, write and update uses that type, unless the call names
+ * another.
  *
  * @example
  * const wallets = Driver.create<{ coins: number }>(collection);
@@ -108,22 +112,32 @@ export class Driver<Doc = unknown> {
     return isKeyNotFound(error);
   }
 
-  /** Whether an insert found its key taken. Code 12 alone does not tell that from a stale CAS. */
+  /**
+   * Whether an insert failed because its key already exists. Code 12 is not enough, since a stale CAS has it
+   * too.
+   */
   static isKeyExists(this: void, error: unknown): error is ClassifiedError<'keyExists'> {
     return isTaken(error);
   }
 
-  /** Whether the document had changed since the CAS that a call was given. */
+  /** Whether the call failed because the document had changed since its `cas` was read. */
   static isCasMismatch(this: void, error: unknown): error is ClassifiedError<'casMismatch'> {
     return isMismatch(error);
   }
 
-  /** Whether the server was busy or the document locked, or this is an error with SDK 2's code 11. */
+  /**
+   * Whether the server was busy or the document was locked, and the call is safe to repeat. Also true for
+   * code 11.
+   */
   static isTemporaryError(this: void, error: unknown): error is ClassifiedError<'temporary'> {
     return isTemporaryError(error);
   }
 
-  /** Whether the database was away, closed, slow, busy, contended or short of replicas: what a service answers with 503. A write may have landed. */
+  /**
+   * Whether the database could not serve the call just now, so that a service should answer 503. That covers
+   * timeouts, closed connections, a busy or full server, contention and too few replicas. A write may still
+   * have been applied; see `mayHaveApplied`.
+   */
   static isUnavailableError(
     this: void,
     error: unknown,
@@ -131,7 +145,10 @@ export class Driver<Doc = unknown> {
     return isUnavailableError(error);
   }
 
-  /** Whether the write that failed with this error can have taken effect. True for an error that is not recognised, such as a signal's reason. */
+  /**
+   * Whether the write that failed with this error may have been applied. It is also true for an error that
+   * this library does not recognize, such as a signal's reason.
+   */
   static mayHaveApplied(
     this: void,
     error: unknown,
@@ -150,7 +167,10 @@ export class Driver<Doc = unknown> {
   readonly #operations: Operations;
   readonly #atomic: Atomic;
 
-  /** Wraps a collection, or a bucket's default collection. Another driver's options are the defaults for these. */
+  /**
+   * Wraps a collection, or a bucket's default collection. If `target` is a driver, its options are the
+   * defaults.
+   */
   constructor(target: Target, options?: DriverOptions) {
     const { collection, bucket, base } = resolveTarget(target);
     this.collection = collection;
@@ -161,7 +181,7 @@ export class Driver<Doc = unknown> {
     markProxyTarget(this);
   }
 
-  /** @internal What the layers on top of a driver send their requests through. */
+  /** @internal Leases, the index and the SDK 2 methods send their requests through this. */
   get operations(): Operations {
     return this.#operations;
   }
@@ -176,22 +196,23 @@ export class Driver<Doc = unknown> {
   }
 
   /**
-   * Reads a document. A missing one, or a blank key, gives `undefined`. `timeout` is in milliseconds.
+   * Reads a document. Returns `undefined` if it is missing or the key is blank. `timeout` is in milliseconds.
    *
    * @example
    * const user = await driver.get<{ name: string }>('user::1');
    * console.log(user?.value.name);
    *
-   * @throws A timeout (code 23), which is safe to repeat.
+   * @throws A timeout (code 23). It is safe to call again.
    */
   get<T = Doc>(key: Key | null | undefined, options?: GetOptions): Promise<ReadResult<T> | undefined>;
   /**
-   * Reads several documents, and gives the hits in input order. `timeout` is in milliseconds, for each request.
+   * Reads several documents, and returns those that exist, in input order. `timeout` is in milliseconds, and
+   * applies to each request.
    *
    * @example
    * for (const { key, value } of await driver.get(['a', 'b'])) console.log(key, value);
    *
-   * @throws `MultiError` if a key fails for any reason but a miss. It holds the other outcomes.
+   * @throws `MultiError` if a key fails for any reason other than being missing. It holds the other results.
    */
   get<T = Doc>(keys: Keys, options?: GetOptions & ManyOptions<ReadResult<T>>): Promise<ReadResult<T>[]>;
   get<T = Doc>(
@@ -212,22 +233,22 @@ export class Driver<Doc = unknown> {
   }
 
   /**
-   * Removes a document. A missing one, or a blank key, gives `undefined`.
+   * Removes a document. Returns `undefined` if it was missing or the key is blank.
    *
    * @example
    * const wasThere = (await driver.remove('user::1')) !== undefined;
    *
-   * @throws A mismatch (code 12) if `cas` is stale.
-   * @throws A timeout (code 23), after which the write may have landed.
+   * @throws A CAS mismatch (code 12) if `cas` is stale.
+   * @throws A timeout (code 23), after which the write may have been applied.
    */
   remove(key: Key | null | undefined, options?: GuardOptions): Promise<WriteResult | undefined>;
   /**
-   * Removes several documents, and gives a result for each that was there, in input order.
+   * Removes several documents, and returns a result for each one that existed, in input order.
    *
    * @example
    * const removed = await driver.remove(['a', 'b']);
    *
-   * @throws `MultiError` if a key fails for any reason but a miss. It holds the other outcomes.
+   * @throws `MultiError` if a key fails for any reason other than being missing. It holds the other results.
    */
   remove(keys: Keys, options?: PerKey<GuardOptions>): Promise<WriteResult[]>;
   remove(
@@ -249,8 +270,10 @@ export class Driver<Doc = unknown> {
 
   // The callback form comes first, or TypeScript leaves the callback's parameters untyped.
   /**
-   * Reads a document and lets the transform store, remove or leave it, so that no update is lost or applied twice.
-   * The transform may run again. The expiry is cleared, unless `preserveExpiry` or `expiry` (in seconds) is given.
+   * Reads a document, and lets your transform decide whether to store a new value, remove it or leave it. No
+   * concurrent update is lost, and none is applied twice. The transform may run more than once.
+   *
+   * A write clears the document's expiry, unless you pass `preserveExpiry` or `expiry` (in seconds).
    *
    * @example
    * await driver.atomic<number>('holders', (n = 0) =>
@@ -258,7 +281,7 @@ export class Driver<Doc = unknown> {
    * );
    *
    * @throws `ContentionError` after `atomicTimeout` milliseconds. Nothing was written.
-   * @throws `AmbiguousWriteError` if the write took effect once or not at all.
+   * @throws `AmbiguousWriteError` if the outcome is unknown. The write was applied once or not at all.
    */
   atomic<T = Doc>(
     key: Key,
@@ -288,8 +311,9 @@ export class Driver<Doc = unknown> {
   }
 
   /**
-   * Changes a document exactly once for this `idempotencyKey`. A repeat does not run the function, and gives the
-   * current value. The document keeps its expiry; `expiry` is in seconds.
+   * Changes a document exactly once for this `idempotencyKey`. If the key has been used before, your function
+   * does not run, and you get the current value with `isRepeat: true`. The document keeps its expiry;
+   * `expiry` is in seconds.
    *
    * @example
    * const debit = (coins = 0) => coins - 10;
@@ -306,14 +330,15 @@ export class Driver<Doc = unknown> {
     options: UpdateOptions & { idempotencyKey: Key },
   ): Promise<KeyedResult<T>>;
   /**
-   * Stores what the function makes of a document, and loses no concurrent change. The function gets `undefined` if
-   * there is none, and may run again. The document keeps its expiry; `expiry` is in seconds.
+   * Reads a document, passes its value to your function, and stores what that returns. No concurrent change
+   * is lost. The function gets `undefined` if there is no document, and may run more than once. The document
+   * keeps its expiry; `expiry` is in seconds.
    *
    * @example
    * const { value } = await driver.update<number>('visits', (n = 0) => n + 1);
    *
    * @throws `ContentionError` after `atomicTimeout` milliseconds. Nothing was written.
-   * @throws `AmbiguousWriteError` if the write took effect once or not at all.
+   * @throws `AmbiguousWriteError` if the outcome is unknown. The write was applied once or not at all.
    */
   update<T = Doc>(
     key: Key,
@@ -345,8 +370,8 @@ export class Driver<Doc = unknown> {
   }
 
   /**
-   * Reads a document and locks it for `lockTime` seconds. The result's `cas` opens the lock. A missing document
-   * gives `undefined`.
+   * Reads a document and locks it for `lockTime` seconds. To release the lock, pass the result's `cas` to
+   * `unlock` or to a write. Returns `undefined` if the document is missing.
    *
    * @example
    * const locked = await driver.getAndLock<number>('n', { lockTime: 5 });
@@ -364,7 +389,10 @@ export class Driver<Doc = unknown> {
     );
   }
 
-  /** Opens a lock with the CAS that `getAndLock` gave. A wrong one fails with code 11. It is sent even if `signal` has aborted. */
+  /**
+   * Releases a lock, given the CAS from `getAndLock`. A wrong CAS fails with code 11. The request is sent
+   * even if `signal` has aborted.
+   */
   unlock(key: Key, cas: CasInput, options?: RequestOptions): Promise<void>;
   unlock(key: Key, cas: CasInput, ...rest: Trailing<RequestOptions, Callback<void>>): void;
   unlock(...args: unknown[]): unknown {
@@ -373,7 +401,7 @@ export class Driver<Doc = unknown> {
     );
   }
 
-  /** Reads a document and sets its expiry. A missing one fails with code 13. */
+  /** Reads a document and sets its expiry. Fails with code 13 if the document is missing. */
   getAndTouch<T = Doc>(key: Key, expiry: Expiry, options?: GuardOptions): Promise<ReadResult<T>>;
   getAndTouch<T = Doc>(
     key: Key,
@@ -390,7 +418,7 @@ export class Driver<Doc = unknown> {
     );
   }
 
-  /** Reads a copy that may be out of date. A missing document fails with code 13. */
+  /** Reads any copy of a document, which may be out of date. Fails with code 13 if the document is missing. */
   getReplica<T = Doc>(key: Key, options?: ReplicaOptions): Promise<ReadResult<T>>;
   getReplica<T = Doc>(key: Key, ...rest: Trailing<ReplicaOptions, Callback<ReadResult<T>>>): void;
   getReplica(...args: unknown[]): unknown {
@@ -409,8 +437,8 @@ export class Driver<Doc = unknown> {
    * @example
    * await driver.insert('session::1', { user: 1 }, { expiry: 3600 });
    *
-   * @throws Already existing (code 12) if the key is taken; see `Driver.isKeyExists`.
-   * @throws A timeout (code 23), after which the write may have landed.
+   * @throws "Document exists" (code 12) if the key is taken; see `Driver.isKeyExists`.
+   * @throws A timeout (code 23), after which the write may have been applied.
    */
   insert<T = Doc>(key: Key, value: DocumentOf<Doc, T>, options?: InsertOptions): Promise<WriteResult>;
   insert<T = Doc>(
@@ -423,14 +451,14 @@ export class Driver<Doc = unknown> {
   }
 
   /**
-   * Creates or overwrites a document. With `cas` it is a guarded replace. `expiry` is in seconds, and without one
-   * the document never expires.
+   * Creates or overwrites a document. With `cas`, it replaces only that version. `expiry` is in seconds, and
+   * without one the document never expires.
    *
    * @example
    * await driver.upsert('user::1', { name: 'first' }, { durabilityLevel: 'majorityAndPersistActive' });
    *
-   * @throws A mismatch (code 12) if `cas` is stale.
-   * @throws A timeout (code 23), after which the write may have landed.
+   * @throws A CAS mismatch (code 12) if `cas` is stale.
+   * @throws A timeout (code 23), after which the write may have been applied.
    */
   upsert<T = Doc>(key: Key, value: DocumentOf<Doc, T>, options?: WriteOptions): Promise<WriteResult>;
   upsert<T = Doc>(
@@ -449,8 +477,8 @@ export class Driver<Doc = unknown> {
    * const found = await driver.get<number>('n');
    * if (found) await driver.replace('n', found.value + 1, { cas: found.cas });
    *
-   * @throws Not found (code 13), or a mismatch (code 12) if `cas` is stale.
-   * @throws A timeout (code 23), after which the write may have landed.
+   * @throws "Document not found" (code 13), or a CAS mismatch (code 12) if `cas` is stale.
+   * @throws A timeout (code 23), after which the write may have been applied.
    */
   replace<T = Doc>(key: Key, value: DocumentOf<Doc, T>, options?: WriteOptions): Promise<WriteResult>;
   replace<T = Doc>(
@@ -468,7 +496,7 @@ export class Driver<Doc = unknown> {
    * @example
    * await driver.touch('session::1', 3600);
    *
-   * @throws Not found (code 13).
+   * @throws "Document not found" (code 13).
    */
   touch(key: Key, expiry: Expiry, options?: GuardOptions): Promise<WriteResult>;
   touch(key: Key, expiry: Expiry, ...rest: Trailing<GuardOptions, Callback<WriteResult>>): void;
@@ -483,14 +511,14 @@ export class Driver<Doc = unknown> {
   }
 
   /**
-   * Adds a signed `delta` to a counter, which never goes below 0. Values past 2^53 come back rounded. `expiry` is
-   * in seconds, and applies when `initial` creates the counter.
+   * Adds `delta`, which may be negative, to a counter. A counter never goes below 0, and values above 2^53
+   * are returned rounded. `expiry` is in seconds, and applies only when `initial` creates the counter.
    *
    * @example
    * const { value } = await driver.counter('hits', 1, { initial: 1, expiry: 60 });
    *
-   * @throws Not found (code 13) without `initial`, or code 3 if the document is no number.
-   * @throws A timeout (code 23), after which the write may have landed.
+   * @throws "Document not found" (code 13) without `initial`, or code 3 if the document is not a number.
+   * @throws A timeout (code 23), after which the write may have been applied.
    */
   counter(key: Key, delta: number, options?: CounterOptions): Promise<StoredResult<number>>;
   counter(key: Key, delta: number, ...rest: Trailing<CounterOptions, Callback<StoredResult<number>>>): void;
@@ -505,14 +533,14 @@ export class Driver<Doc = unknown> {
     );
   }
 
-  /** Adds text or bytes at the end of a document. A missing one fails with code 13. */
+  /** Adds text or bytes to the end of a document. Fails with code 13 if the document is missing. */
   append(key: Key, fragment: string | Buffer, options?: GuardOptions): Promise<WriteResult>;
   append(key: Key, fragment: string | Buffer, ...rest: Trailing<GuardOptions, Callback<WriteResult>>): void;
   append(...args: unknown[]): unknown {
     return this.#concatenate('append', args);
   }
 
-  /** Adds text or bytes at the start of a document. A missing one fails with code 13. */
+  /** Adds text or bytes to the start of a document. Fails with code 13 if the document is missing. */
   prepend(key: Key, fragment: string | Buffer, options?: GuardOptions): Promise<WriteResult>;
   prepend(key: Key, fragment: string | Buffer, ...rest: Trailing<GuardOptions, Callback<WriteResult>>): void;
   prepend(...args: unknown[]): unknown {
@@ -520,13 +548,13 @@ export class Driver<Doc = unknown> {
   }
 
   /**
-   * Reads each key. One key's failure never rejects; it is in `errors`. `timeout` is in milliseconds, for each
-   * request.
+   * Reads several documents. If a key fails, its error is in `errors`, and the call still succeeds. `timeout`
+   * is in milliseconds, and applies to each request.
    *
    * @example
    * const { results, misses, errors } = await driver.getMany<number>(['a', 'b']);
    *
-   * @throws `TypeError` or `RangeError` for bad input in any place. Nothing is sent then.
+   * @throws `TypeError` or `RangeError` if any key, value or option is invalid. Nothing is sent then.
    */
   getMany<T = Doc>(
     keys: Keys,
@@ -540,14 +568,17 @@ export class Driver<Doc = unknown> {
     return bridge(this.#operations.activity, args, 2, (keys, options) => this.#getMany(keys, options));
   }
 
-  /** Removes each key. One key's failure never rejects; it is in `errors`. */
+  /** Removes several documents. If a key fails, its error is in `errors`, and the call still succeeds. */
   removeMany(keys: Keys, options?: PerKey<GuardOptions>): Promise<ManyResult<WriteResult>>;
   removeMany(keys: Keys, ...rest: Trailing<PerKey<GuardOptions>, Callback<ManyResult<WriteResult>>>): void;
   removeMany(...args: unknown[]): unknown {
     return bridge(this.#operations.activity, args, 2, (keys, options) => this.#removeMany(keys, options));
   }
 
-  /** Sets each key's expiry. One key's failure never rejects; it is in `errors`. */
+  /**
+   * Sets the expiry of several documents. If a key fails, its error is in `errors`, and the call still
+   * succeeds.
+   */
   touchMany(
     keys: Keys,
     expiry: Expiry | Documents<Expiry>,
@@ -565,12 +596,13 @@ export class Driver<Doc = unknown> {
   }
 
   /**
-   * Creates each document. A taken key is in `errors`, with code 12. `expiry` is in seconds.
+   * Creates several documents. A key that already exists is in `errors`, with code 12. `expiry` is in
+   * seconds.
    *
    * @example
    * const { errors } = await driver.insertMany({ a: 1, b: 2 });
    *
-   * @throws `TypeError` or `RangeError` for bad input in any place. Nothing is sent then.
+   * @throws `TypeError` or `RangeError` if any key, value or option is invalid. Nothing is sent then.
    */
   insertMany<T = Doc, Given extends object = never>(
     documents: DocumentsOf<Doc, T, Given>,
@@ -587,13 +619,13 @@ export class Driver<Doc = unknown> {
   }
 
   /**
-   * Creates or overwrites each document. One key's failure never rejects; it is in `errors`. `expiry` is in
-   * seconds.
+   * Creates or overwrites several documents. If a key fails, its error is in `errors`, and the call still
+   * succeeds. `expiry` is in seconds.
    *
    * @example
    * const { errors } = await driver.upsertMany({ a: 1, b: 2 }, { expiry: 60 });
    *
-   * @throws `TypeError` or `RangeError` for bad input in any place. Nothing is sent then.
+   * @throws `TypeError` or `RangeError` if any key, value or option is invalid. Nothing is sent then.
    */
   upsertMany<T = Doc, Given extends object = never>(
     documents: DocumentsOf<Doc, T, Given>,
@@ -609,7 +641,7 @@ export class Driver<Doc = unknown> {
     );
   }
 
-  /** Overwrites each document. A missing one is in `misses`, any other failure in `errors`. */
+  /** Overwrites several documents. A missing key is in `misses`, and any other failure is in `errors`. */
   replaceMany<T = Doc, Given extends object = never>(
     documents: DocumentsOf<Doc, T, Given>,
     options?: PerKey<WriteOptions>,
@@ -672,7 +704,7 @@ export class Driver<Doc = unknown> {
   }
 }
 
-/** A driver as it is, and a new one for any other target. */
+/** Returns the target if it is a driver, and otherwise creates a driver for it. */
 export function driverFor(target: Target, options?: DriverOptions): Driver {
   return target instanceof Driver ? unproxied(target) : new Driver(target, options);
 }

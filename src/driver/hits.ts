@@ -1,4 +1,4 @@
-/** `get` and `remove` of one key or several, where a miss is no error. */
+/** `get` and `remove` for one key or several. A missing key is not an error. */
 import { bridge, type Shape } from '../core/bridge';
 import { checkBoolean, checkOptions, isKeyList, optional } from '../core/input/checks';
 import { MultiError } from '../core/errors/classes';
@@ -18,7 +18,7 @@ const HITS: Shape<Hits<unknown>> = {
   callback: ({ error, results, misses }) => (misses ? [error, results, misses] : [error, results]),
 };
 
-/** Gives a hit or a miss for each place in `keys`, repeated and blank keys included. */
+/** Lists a hit or a miss for each element of `keys`, including repeated and blank keys. */
 function byPlace<T>(keys: unknown[], many: ManyResult<T>, withMisses: boolean): Hits<T> {
   const results: T[] = [];
   const misses: string[] = [];

@@ -27,7 +27,7 @@ import type { KeyMap, ManyOptions, ManyResult, WriteResult } from './types';
 
 type Work<T> = (key: string) => Promise<T>;
 
-/** The distinct keys, in order. */
+/** Checks the keys, and returns the distinct ones in order. */
 export function checkKeys(operations: Operations, keys: unknown): string[] {
   const distinct = new Set<string>();
   for (const key of checkKeyList('keys', keys)) distinct.add(operations.key(key));
@@ -45,7 +45,7 @@ for (const method of ['get', 'has'] as const) {
   };
 }
 
-/** A plain `Map` to any comparison, which also finds the key `'1'` under `1`. */
+/** A `Map` in which `get(1)` also finds the key `'1'`. It still compares equal to a plain `Map`. */
 export const byKey = <T>(): KeyMap<T> => Object.defineProperties(new Map<string, T>(), FINDS_INTEGERS);
 
 export function checkManyOptions(given: unknown, concurrency: number): ManyOptions & { concurrency: number } {
@@ -65,7 +65,7 @@ function reporter(onResult: ManyOptions['onResult'], total: number): (key: strin
   };
 }
 
-/** Runs `work` for each checked key and sorts the outcomes. */
+/** Runs `work` for each checked key, and groups the outcomes into results, misses and errors. */
 export async function eachKey<T extends object>(
   operations: Operations,
   keys: string[],
@@ -78,7 +78,7 @@ export async function eachKey<T extends object>(
     concurrency,
     probe: (key, timeout) => operations.probe(key, timeout),
     signal,
-    // Keeping an SDK error for each miss would cost more memory than the hits do.
+    // Drop the error of a miss at once. Keeping them all would take more memory than the hits do.
     onError: (error) => (isMiss(error) ? undefined : new Failure(error)),
     drain: kind === 'write',
     onOutcome: onResult && reporter(onResult, keys.length),
@@ -99,10 +99,13 @@ export async function eachKey<T extends object>(
   return many;
 }
 
-/** Tells an object of values by key from a CAS, which is an object too. */
+/** Whether this is an object of values by key, and not a single CAS, which is an object too. */
 export const isByKey = (cas: unknown): cas is Options => isRecord(cas) && !hasMethods(cas, 'toJSON');
 
-/** The checked values of an option that is given as an object or a `Map` by key; `undefined` if it is not. */
+/**
+ * Checks an option that is given by key, as an object or a `Map`. Returns `undefined` if it is not given that
+ * way.
+ */
 function valuesByKey<T>(
   name: string,
   given: unknown,
@@ -117,7 +120,7 @@ function valuesByKey<T>(
   );
 }
 
-/** Each key's checked CAS, from a `cas` option that is given by key, or bare for a lone key. */
+/** Returns each key's checked CAS. The `cas` option must be given by key, unless there is only one key. */
 export function casByKey(keys: string[], cas: unknown): Map<string, string | undefined> {
   if (cas == null) return new Map();
   const byKey = valuesByKey('cas', cas, checkCas);
@@ -127,7 +130,7 @@ export function casByKey(keys: string[], cas: unknown): Map<string, string | und
   return new Map(keys.map((key) => [key, token]));
 }
 
-/** Like `eachKey`, with checked write options that hold each key's own CAS and expiry. */
+/** Like `eachKey`, but passes `work` checked write options with that key's own CAS and expiry. */
 export function writeEach<T extends object>(
   operations: Operations,
   keys: string[],

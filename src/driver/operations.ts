@@ -38,7 +38,7 @@ import { countByRewrite, touchByRewrite } from './rewrites';
 import type { DriverConfig, ReadResult, StoredResult, WriteResult } from './types';
 import { getWithExpiry } from './with-attribute';
 
-/** Makes the SDK call on the given collection. It may change `sdkOptions`, which is a copy. */
+/** Makes the SDK call on the given collection. `sdkOptions` is a copy, so the function may change it. */
 export type Run<T> = (sdkOptions: CheckedWrite, collection: Collection) => Promise<T>;
 
 export type StoreOperation = 'insert' | 'upsert' | 'replace';
@@ -62,13 +62,13 @@ const unchanged = (_key: string, raw: unknown): unknown => raw;
 
 const written = (key: string, { cas, token }: MutationResult): WriteResult => ({ key, cas, token });
 
-/** SDK 2's timeouts beside `operationTimeout`, in milliseconds. Where one is not set, SDK 4's own applies. */
+/** SDK 2's timeouts other than `operationTimeout`, in milliseconds. If one is not set, SDK 4's own applies. */
 export type Timeouts = Partial<Record<'n1ql' | 'view' | 'management' | 'durability', number>>;
 
-/** What all variants of one driver's requests have in common. */
+/** The state that all variants of one driver's `Operations` share. */
 interface Shared {
   transcoder?: Transcoder;
-  /** Asked each time, because the driver that this one was made from can change its own. */
+  /** A function, because the driver that this one was created from can change its transcoder later. */
   readonly defaultTranscoder: () => Transcoder;
   readonly defaults: CheckedWrite;
   readonly timeouts: Timeouts;
@@ -79,26 +79,30 @@ interface Shared {
 }
 
 interface Variant {
-  /** Replaces the policy of `retryTemporaryErrors`; `null` sends once. */
+  /** Replaces the retry policy of `retryTemporaryErrors`. With `null`, each request is sent only once. */
   policy?: Resend | null;
-  /** Wait out a rebalance even without `retryTemporaryErrors`. */
+  /** Retry durable writes during a rebalance, even without `retryTemporaryErrors`. */
   waitsOutRebalances?: boolean;
   onRetry?: RetryHook;
 }
 
 /**
- * One collection's key-value requests, for everything else to build on. They take checked input,
- * give plain results, and reject on a miss.
+ * The key-value requests on one collection, on which everything else is built. The methods take checked
+ * input, return plain results, and reject if a key is missing.
  */
 export class Operations {
   readonly #shared: Shared;
   readonly #variant: Variant;
 
-  /** `base` belongs to the driver that this one is made from, and supplies what `config` leaves open. */
+  /**
+   * If this driver is created from another, `base` belongs to that one and supplies the options that `config`
+   * lacks.
+   */
   static create(collection: Collection, config: DriverConfig, base?: Operations): Operations {
     const defaults = requestDefaults({ ...config }, base?.defaults);
     if (base && config.timeout == null) {
-      // An `sdk2Bucket` can change its timeout later, and this driver then follows.
+      // An `sdk2Bucket` can change its timeout later. Inheriting it through the prototype makes this driver
+      // follow.
       delete defaults.timeout;
       Object.setPrototypeOf(defaults, base.defaults);
     }
@@ -133,12 +137,12 @@ export class Operations {
     this.#shared.transcoder = transcoder;
   }
 
-  /** The transcoder when `setTranscoder` has set none. */
+  /** The transcoder to use if `setTranscoder` has not set one. */
   get defaultTranscoder(): Transcoder {
     return this.#shared.defaultTranscoder();
   }
 
-  /** The driver's timeout and durability, for the calls that give none. */
+  /** The driver's timeout and durability, which apply to calls that do not set their own. */
   get defaults(): CheckedWrite {
     return this.#shared.defaults;
   }
@@ -155,17 +159,17 @@ export class Operations {
     return this.#variant.onRetry;
   }
 
-  /** The same requests under another policy for sending again. */
+  /** A variant with another retry policy. */
   using(policy: Resend | null): Operations {
     return this.#with({ policy });
   }
 
-  /** The same requests, for leases and the index. Their durable writes always wait out a rebalance. */
+  /** A variant for leases and the index, whose durable writes are always retried during a rebalance. */
   waitingOutRebalances(): Operations {
     return this.#with({ waitsOutRebalances: true });
   }
 
-  /** The same requests, with one more hook to tell of retries. */
+  /** A variant that also reports its retries to this hook. */
   reportingTo(hook: RetryHook | undefined): Operations {
     const { onRetry } = this;
     if (!hook || hook === onRetry) return this;
@@ -178,7 +182,7 @@ export class Operations {
     return new Operations(this.collection, this.config, this.#shared, { ...this.#variant, ...changes });
   }
 
-  /** Repeats a step of several requests. */
+  /** Retries a step that consists of several requests. */
   retry<T>(
     operation: string,
     key: string,
@@ -189,7 +193,7 @@ export class Operations {
     return this.activity.track(retry(attempt, reported(schedule, this.onRetry, operation, key), signal));
   }
 
-  /** The wait that `retryTemporaryErrors` asks for, if any. */
+  /** How long to wait before a retry under `retryTemporaryErrors`, or `undefined` to give up. */
   temporaryWait(error: unknown, attempts: number): number | undefined {
     const { retryTemporaryErrors, tempRetryTimes, tempRetryInterval: interval } = this.config;
     if (!retryTemporaryErrors || attempts >= tempRetryTimes || !isTemporary(error)) return undefined;
@@ -227,7 +231,10 @@ export class Operations {
     return encode(value, options.transcoder ?? this.transcoder, key);
   }
 
-  /** What `append` and `prepend` add: text and bytes as they are, anything else encoded. */
+  /**
+   * The bytes that `append` and `prepend` add. Text and buffers are used as they are, and anything else is
+   * encoded.
+   */
   fragment(value: unknown, options: CheckedRead): Buffer {
     return typeof value === 'string' || isBuffer(value)
       ? Buffer.from(value)
@@ -256,7 +263,8 @@ export class Operations {
       if (sdkOptions.polledTimeout) sdkOptions.timeout = sdkOptions.polledTimeout;
       if (sdkOptions.expiry) sdkOptions.expiry = this.#sdkExpiry(sdkOptions.expiry);
       const sent = run(sdkOptions, sdkOptions.parentSpan ? this.collection : this.#shared.unobserved);
-      // The SDK polls for five seconds, whatever the request's timeout.
+      // The SDK polls for five seconds whatever the timeout is, so we enforce SDK 2's `durabilityTimeout`
+      // ourselves.
       const limit =
         isPolled(sdkOptions) && this.timeouts.durability && (options.timeout || this.timeouts.durability);
       return limit
@@ -264,7 +272,8 @@ export class Operations {
         : sent;
     };
     const [{ policy, onRetry }, { signal }] = [this.#variant, options];
-    // Those who bring their own policy act on the outcome, and need more proof than a second read gives.
+    // A caller with its own retry policy acts on the outcome, so it needs better proof than a second read
+    // gives.
     const readIsLocked = policy === undefined ? () => this.readIsLocked(key, options) : undefined;
     return this.activity.track(
       send(
@@ -285,7 +294,10 @@ export class Operations {
     );
   }
 
-  /** Asks for a key only to learn whether its node answers. Not by `exists`, which stalls behind a durable write. */
+  /**
+   * Looks up a key only to learn whether its node answers. `exists` would wait behind a pending durable
+   * write.
+   */
   probe(key: string, timeout: number): Promise<unknown> {
     return this.using(null).send('lookupIn', key, 'read', { timeout }, (sdkOptions, collection) =>
       collection.lookupIn(key, [LookupInSpec.exists('$document', { xattr: true })], sdkOptions),
@@ -293,15 +305,20 @@ export class Operations {
   }
 
   /**
-   * Fails with a conflict if a document that was not found is there after all. A durable write that is still pending
-   * is hidden from reads, and from a remove. A replace with a CAS waits for it, and no document has this CAS.
+   * Makes sure that a document which was not found is really missing, and fails with a conflict if it is not.
+   *
+   * A pending durable write is invisible to reads and removes, but a replace with a CAS waits for it. So we
+   * send a replace with a CAS that no document has.
    */
   async requireMissing(key: string, given: CheckedRead): Promise<void> {
     const options = subRequestOptions(given, { cas: '1' });
     await this.#put('replace', key, 'read', new Encoded(Buffer.alloc(0), 0), options).catch(ignoreMiss);
   }
 
-  /** Runs a read, and gives `undefined` only if no pending durable write can bring the document back. */
+  /**
+   * Runs a read. Returns `undefined` only if the document is missing and no pending durable write is creating
+   * it.
+   */
   async readOrRequireMissing<T>(
     key: string,
     options: CheckedRead,
@@ -325,10 +342,10 @@ export class Operations {
       );
   }
 
-  /** The SDK takes every number for a duration. */
+  /** Converts an expiry for the SDK, which treats every number as a duration. */
   #sdkExpiry(expiry: number): number {
     if (expiry < FIRST_TIMESTAMP) return expiry;
-    // Typed as a number because older SDKs declare nothing else.
+    // Typed as a number, because the types of older SDKs do not allow a `Date`.
     if (takesDates(this.collection)) return new Date(expiry * 1000) as unknown as number;
     return Math.max(1, expiry - Math.floor(Date.now() / 1000));
   }
@@ -370,7 +387,8 @@ export class Operations {
     try {
       return await this.#read('getReplica', key, options, fromReplica);
     } catch (error) {
-      // The SDK has one error for "missing" and "nobody answered"; the active copy tells them apart.
+      // The SDK gives the same error for "missing" and "no node answered". Reading the active copy tells
+      // which it is.
       if (isUnretrievable(error)) return this.get(key, options);
       throw error;
     }
@@ -383,7 +401,7 @@ export class Operations {
     return this.#put(method, key, repeat, value, options);
   }
 
-  /** An insert that is not sent again once in doubt, for a value that must not be applied twice. */
+  /** An insert that is never resent after an ambiguous failure, for a value that must not be applied twice. */
   create(key: string, value: Encoded, options: CheckedWrite): Promise<WriteResult> {
     return this.#put('insert', key, 'never', value, options);
   }
@@ -423,7 +441,9 @@ export class Operations {
     return this.send('touch', key, 'harmless', { ...options, expiry }, run, written);
   }
 
-  /** It ignores the signal, because clean-up code passes the options of the request that has just been aborted. */
+  /**
+   * Ignores the signal, because clean-up code often passes the options of the request that was just aborted.
+   */
   unlock(key: string, cas: string, options: CheckedRead): Promise<void> {
     return this.send(
       'unlock',

@@ -1,9 +1,11 @@
 /**
- * SDK 2's `persist_to: n` waited until n nodes had a write on disk. SDK 4 has two partial stand-ins, and which
- * of them keeps that promise depends on the bucket's number of replicas:
+ * Translates SDK 2's `persist_to: n`, which waited until n nodes had a write on disk. SDK 4 has two partial
+ * replacements, and the right one depends on the bucket's number of replicas:
  *
- * - `durabilityPersistTo: n + 1` polls for n nodes, but fails after writing unless there are n replicas.
- * - A durability level waits for the active node's disk, or for a majority's, and refuses before writing.
+ * - `durabilityPersistTo: n + 1` polls until n nodes have the write. If the bucket has fewer than n replicas,
+ *   it fails after the write has been applied.
+ * - A durability level waits for the disk of the active node, or for the disks of a majority. If that is
+ *   impossible, it fails before the write.
  */
 import { DurabilityLevel, type Collection } from 'couchbase';
 import { errors } from '../core/errors/codes';
@@ -12,16 +14,17 @@ import type { CheckedWrite } from '../core/input/options';
 import { bucketOf, clusterOf, kvTimeoutOf, managementGet } from '../core/sdk-internals';
 import { now } from '../core/waiting';
 
-/** Milliseconds after which a bucket's number of replicas is read again. An operator can change it. */
+/** An operator can change a bucket's number of replicas, so we read it again after this many milliseconds. */
 const FRESH_FOR = 2000;
 
-// The SDK's poll also asks a replica that has no node. It waits a whole request timeout for that one, then 500 ms, and
-// only then asks again. It gives up after five seconds. So the request's timeout decides how long the write takes.
-/** The longest timeout that leaves the SDK time to ask a second time. */
+// The SDK's poll also asks replicas that are not assigned to a node. It waits a whole request timeout for
+// such a replica, then another 500 ms, and only then polls again. It gives up after five seconds. So in such
+// a bucket, the request's timeout decides how long the write takes.
+/** The longest timeout that leaves the SDK time to poll a second time. */
 const LONGEST_POLLED_TIMEOUT = 4000;
-/** The timeout on a single node that has just answered at once. */
+/** The timeout to use on a single node that has just answered a read quickly. */
 const SHORTEST_POLLED_TIMEOUT = 300;
-/** The write gets this many times as long as a read has just taken. */
+/** On a slower node, the timeout is this many times the duration of that read. */
 const READS_PER_WRITE = 20;
 
 interface BucketPage {
@@ -50,12 +53,18 @@ function translate(nodes: number, copies: number, replicas: number): CheckedWrit
   throw refusal(nodes, `SDK 4 cannot wait for all ${nodes} copies`);
 }
 
-/** One bucket's number of replicas. Only the first reading is waited for; later ones happen in the background. */
+/**
+ * Caches one bucket's number of replicas. Callers wait only for the first read; later ones run in the
+ * background.
+ */
 class Replicas {
   count?: number;
-  /** Whether some replica has no node to live on, and whether that is because there is only one. */
+  /**
+   * Set if some replica is not assigned to a node. It also says whether that is because there is only one
+   * node.
+   */
   unplaced?: 'some' | 'on a single node';
-  /** Why the last reading failed. */
+  /** The error of the last read that failed. */
   failure: unknown;
   #first?: Promise<void>;
   #staleAt = 0;
@@ -65,7 +74,7 @@ class Replicas {
   refresh(timeout: number): Promise<void> | undefined {
     if (now() < this.#staleAt) return this.#first;
     this.#staleAt = Infinity;
-    // The SDK takes the nodes in turn, so a second try gets past one that is silent.
+    // The SDK uses the nodes in turn, so a second try gets past one that is unresponsive.
     const reading = this.#read(timeout)
       .catch(() => this.#read(timeout))
       .catch((error: unknown) => void (this.failure = error))
@@ -85,7 +94,7 @@ class Replicas {
   }
 }
 
-/** By connection and bucket name, so that a new driver does not have to wait again. */
+/** Cached by connection and bucket name, so that a new driver does not wait for the first read again. */
 const known = new WeakMap<object, Map<string, Replicas>>();
 
 function replicasOf(collection: Collection): Replicas {
@@ -96,7 +105,7 @@ function replicasOf(collection: Collection): Replicas {
   return replicas;
 }
 
-/** The same options with `persist_to` in SDK 4's terms. Rejects if those cannot express it. */
+/** Returns the options with `persist_to` translated to SDK 4's options. Rejects if those cannot express it. */
 export async function translatePersistTo(
   collection: Collection,
   options: CheckedWrite,
@@ -107,7 +116,7 @@ export async function translatePersistTo(
   const replicas = replicasOf(collection);
   const timeout = options.timeout || kvTimeoutOf(collection);
   await replicas.refresh(timeout);
-  // The level for one node is true in any bucket. Those for more are not.
+  // Without the number of replicas we can still wait for one node, because that level works in any bucket.
   if (replicas.count === undefined && (nodes > 1 || copies > 0))
     throw refusal(
       nodes,
@@ -117,7 +126,8 @@ export async function translatePersistTo(
   const translated = { ...rest, ...translate(nodes, copies, replicas.count ?? 0) };
   if (!isPolled(translated) || !replicas.unplaced) return translated;
 
-  // The write itself has the same timeout, so it is cut short only once a read has shown that nothing will hold it up.
+  // The timeout applies to the write as well as to the poll. So we shorten it only after a read has shown
+  // that the node is quick and the document is not locked.
   const start = now();
   const isQuick = replicas.unplaced === 'on a single node' && (await readIsLocked()) === false;
   const enough = isQuick

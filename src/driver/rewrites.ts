@@ -1,4 +1,7 @@
-/** The server takes no CAS on a touch or a counter, and no durability on a touch. A guarded replace takes both. */
+/**
+ * The server does not accept a CAS on a touch or a counter, nor durability on a touch. A replace accepts
+ * both, so those calls become a read and a replace.
+ */
 import { DeltaInvalidError } from 'couchbase';
 import { Encoded, VERBATIM } from '../core/documents/encoding';
 import { BlockedError } from '../core/errors/classes';
@@ -12,13 +15,16 @@ import type { StoredResult, WriteResult } from './types';
 
 const MAX_ATTEMPTS = 20;
 
-/** Starts a call of several requests again if the document has changed between two of them. */
+/** Retries a call that consists of several requests, if the document changed between two of them. */
 export const retryOnChange: Schedule = (error, attempts) =>
   (isMismatch(error) || error instanceof BlockedError) && attempts < MAX_ATTEMPTS
     ? backoff(attempts, 1, 50)
     : undefined;
 
-/** Reads the document and writes back what `change` makes of it. With the caller's own CAS there is one try. */
+/**
+ * Reads the document and writes back the result of `change`. If the caller gave a `cas`, there is only one
+ * attempt.
+ */
 function rewrite(
   operations: Operations,
   key: string,
@@ -28,7 +34,7 @@ function rewrite(
   const attempt = async (): Promise<WriteResult & { stored: Encoded }> => {
     const found = await operations.get<Encoded>(key, subRequestOptions(options, { transcoder: VERBATIM }));
     const cas = options.cas ?? digitsOf(found.cas);
-    // A lock hides the CAS, so the server has to judge.
+    // A lock hides the real CAS, so then only the server can compare it.
     if (cas !== digitsOf(found.cas) && !isLockedCas(found.cas)) throw mismatch();
     const stored = change(found.value);
     return { ...(await operations.store('replace', key, stored, { ...options, cas })), stored };
@@ -50,7 +56,7 @@ export const touchByRewrite = (
 ): ReturnType<typeof rewrite> =>
   rewrite(operations, key, { ...options, expiry, preserveExpiry: false }, (stored) => stored);
 
-/** Counts as the server does: it wraps at 2^64, stops at 0, and keeps the expiry and flags. */
+/** Counts as the server does: it wraps around at 2^64, stops at 0, and keeps the expiry and flags. */
 export async function countByRewrite(
   operations: Operations,
   key: string,

@@ -19,7 +19,10 @@ async function versionsAt(collection: Collection, path: string): Promise<string[
   );
 }
 
-/** The lowest version among the nodes, without its build suffix. If none lists one, that of the node that answers. */
+/**
+ * The lowest version among the nodes, without its build suffix. If the node list has no versions, this falls
+ * back on the version of the node that answers.
+ */
 export async function serverVersion(collection: Collection): Promise<string> {
   for (const path of ['/pools/default', '/pools']) {
     const [lowest] = (await versionsAt(collection, path)).sort((a, b) =>

@@ -1,4 +1,4 @@
-/** The things that a driver, a store or a wrapper can be made from. */
+/** The objects that a driver, a store or a wrapper can be created from. */
 import type { Bucket, Collection } from 'couchbase';
 import { hasMethods, wrongType } from '../core/input/checks';
 import { unproxied } from '../core/proxies';
@@ -6,17 +6,17 @@ import { findBucket } from '../core/sdk-internals';
 import type { Operations } from './operations';
 import type { DriverConfig } from './types';
 
-/** @internal Names the method that gives the driver behind an object: a driver's own, or an `sdk2Bucket`'s. */
+/** @internal The key of a method that returns the driver behind a `Driver` or an `sdk2Bucket`. */
 export const DRIVER = Symbol('driver');
 
-/** What `sdk2Bucket` gives. */
+/** The properties by which the types recognize an `sdk2Bucket`. */
 export interface BucketFace {
   readonly _name: string;
   readonly connected: boolean;
   operationTimeout: number;
 }
 
-/** A `Driver`, as the things that are made from one see it. */
+/** The parts of a `Driver` that do not depend on its document type, so that any typed driver fits. */
 export interface DriverLike {
   readonly collection: Collection;
   readonly bucket: Bucket;
@@ -25,7 +25,7 @@ export interface DriverLike {
   readonly operations: Operations;
 }
 
-/** Where documents go. A bucket stands for its default collection. */
+/** Where documents are stored. For a bucket, that is its default collection. */
 export type Target = Collection | Bucket | DriverLike | BucketFace;
 
 const driverBehind = (target: unknown): DriverLike | undefined =>
@@ -46,7 +46,7 @@ export const isSdkTarget = (target: unknown): target is Collection | Bucket =>
   hasMethods(target, 'defaultCollection') ||
   hasMethods(target, 'binary', 'get', 'insert', 'replace', 'remove');
 
-/** The target's collection, and what to give back as `bucket`. */
+/** Finds the target's collection, and the object to expose as `bucket`. */
 export function resolveTarget(target: unknown): {
   collection: Collection;
   bucket: Bucket;

@@ -1,7 +1,8 @@
 /**
- * An SDK transaction stages its change in the document's `txn` attribute, and tracks its own state in an entry of a
- * transaction record, which is another document. If its process dies before the commit, the SDK's clean-up removes
- * only that entry. The attribute stays until the next transaction on the document, which may never come.
+ * An SDK transaction stages its change in the document's `txn` attribute. It tracks its own state in an entry
+ * of a transaction record, which is another document. If its process dies before the commit, the SDK's
+ * clean-up removes only that entry. The attribute stays until the next transaction on the document, and there
+ * may never be one.
  */
 import { LookupInSpec } from 'couchbase';
 import { isMiss, isMissingPath } from '../core/errors/classify';
@@ -16,8 +17,8 @@ const POINTER_TO_ENTRY = ['id.atmpt', 'atr.id', 'atr.bkt', 'atr.scp', 'atr.coll'
 );
 
 /**
- * Whether the change that is staged in this version can never be committed, because its entry is gone. The SDK's own
- * transactions go by the same rule. If that cannot be found out, the answer is no.
+ * Whether the change staged in this version can never be committed, because the transaction's entry is gone.
+ * The SDK's own transactions use the same rule. Returns false if a lookup fails.
  */
 export async function isAbandoned(
   operations: Operations,

@@ -14,30 +14,35 @@ export type Keys = Iterable<Key> & object;
 /** An SDK CAS, its decimal string or a bigint. Never zero. */
 export type CasInput = Cas | string | bigint | Buffer;
 
-/** Seconds from now (fractions round up; 0 is never), a `Date`, or a Unix timestamp from 10^9 up. */
+/**
+ * Seconds from now, a `Date`, or a Unix timestamp from 10^9 up. Fractions are rounded up, and 0 means never.
+ */
 export type Expiry = number | Date;
 
 /** Documents by key. */
 export type Documents<T = unknown> = Readonly<Record<string, T>> | ReadonlyMap<Key, T>;
 
-/** `Documents`, or an object whose type is an interface, which TypeScript does not take for a record. */
+/** `Documents`, or an object whose type is an interface, which TypeScript does not accept as a `Record`. */
 export type DocumentsInput<Given, T = unknown> =
   | Documents<T>
   | (Given extends Iterable<unknown> | PromiseLike<unknown> | ((...args: never[]) => unknown)
       ? never
       : Given);
 
-/** How `atomic` and `update` behave. Each can be set on the driver and on the call, and the call wins. */
+/** Options for `atomic` and `update`. Each can be set on the driver and on a call, and the call's wins. */
 export interface AtomicSettings {
-  /** Read with `getAndLock` instead of optimistically. Default: `false`. */
+  /** Lock the document while the transform runs, instead of retrying after a conflict. Default: `false`. */
   atomicLock?: boolean | undefined;
-  /** Seconds for which `atomicLock` locks, 1 to 30. Default: 15. */
+  /** How many seconds `atomicLock` holds the lock at most, from 1 to 30. Default: 15. */
   lockTime?: number | undefined;
-  /** Make exactly this many attempts. Default: as many as fit in `atomicTimeout`. */
+  /** Give up after exactly this many attempts. Default: as many as fit in `atomicTimeout`. */
   atomicRetryTimes?: number | undefined;
-  /** Milliseconds between attempts. Default: jittered backoff. */
+  /** Milliseconds between attempts. Default: exponential backoff with jitter. */
   atomicRetryInterval?: Interval | undefined;
-  /** Milliseconds for the whole call, or for each attempt with `atomicRetryTimes`. Default: 10,000. */
+  /**
+   * The time limit in milliseconds: for the whole call, or for each attempt with `atomicRetryTimes`. Default:
+   * 10,000.
+   */
   atomicTimeout?: number | undefined;
   /** Keep the document's expiry. Needs Couchbase Server 7. Default: `false`, so that `atomic` clears it. */
   preserveExpiry?: boolean | undefined;
@@ -49,15 +54,23 @@ export interface AtomicSettings {
 }
 
 export interface DriverOptions extends AtomicSettings, Omit<DurabilityOptions, 'parentSpan' | 'signal'> {
-  /** Retry when the server is busy or the document locked. Default: `false`. */
+  /** Retry when the server is busy, the document is locked or a rebalance is moving it. Default: `false`. */
   retryTemporaryErrors?: boolean | undefined;
-  /** Attempts in all, the first included. Default: 5. */
+  /** How many attempts `retryTemporaryErrors` makes, including the first. Default: 5. */
   tempRetryTimes?: number | undefined;
-  /** The first wait in milliseconds; it doubles up to a second, with jitter. A function's wait is exact. Default: 50. */
+  /**
+   * The first wait of `retryTemporaryErrors` in milliseconds. Later waits double up to a second, with jitter.
+   * If you give a function, its result is used as it is. Default: 50.
+   */
   tempRetryInterval?: Interval | undefined;
-  /** Is told before each of this library's own waits or resends. */
+  /**
+   * Called before this library waits for a retry or resends a request. It does not see the SDK's own retries.
+   */
   onRetry?: RetryHook | undefined;
-  /** Milliseconds for which updates with an `idempotencyKey` remember it. Default: only the latest 500 keys. */
+  /**
+   * How many milliseconds an update remembers its `idempotencyKey`. Default: only the latest 500 keys are
+   * remembered.
+   */
   rememberFor?: number | undefined;
   /** Whether the callbacks of multi-key `get` and `remove` get `misses`. Default: `true`. */
   missing?: boolean | undefined;
@@ -81,13 +94,16 @@ export type DriverConfig = DriverOptions & {
 };
 
 export interface RequestOptions {
-  /** Milliseconds for each request. Default: the driver's, or else the cluster's `kvTimeout`. */
+  /** The timeout of each request in milliseconds. Default: the driver's, or else the cluster's `kvTimeout`. */
   timeout?: number | undefined;
-  /** Default: the driver's, or else the cluster's. */
+  /** Converts values to and from bytes. Default: the driver's, or else the cluster's. */
   transcoder?: Transcoder | undefined;
-  /** The tracing span to nest under, on SDKs that have them. */
+  /** The parent for this call's tracing spans, if the SDK supports tracing. */
   parentSpan?: object | undefined;
-  /** Aborting it sends nothing more, and ends a wait or a read. A write that is on its way is seen through. */
+  /**
+   * After an abort, no further request is sent, and a wait or a read ends at once. If a write has already
+   * been sent, the call waits for its outcome.
+   */
   signal?: AbortSignal | undefined;
 }
 
@@ -104,7 +120,10 @@ export interface LockOptions extends RequestOptions {
 }
 
 export interface ReplicaOptions extends RequestOptions {
-  /** Prefer a replica's copy, counted from 0 in the order in which they answer. Default: the first copy to answer. */
+  /**
+   * Which replica to prefer, counted from 0 in the order in which they answer. Default: the first copy to
+   * answer.
+   */
   index?: number | undefined;
 }
 
@@ -112,18 +131,20 @@ export interface DurabilityOptions extends RequestOptions {
   /** Use `'majorityAndPersistActive'` wherever a lost write would matter. Default: the driver's, or else none. */
   durabilityLevel?:
     DurabilityLevel | 'none' | 'majority' | 'majorityAndPersistActive' | 'persistToMajority' | undefined;
-  /** As in SDK 4. */
+  /** Passed to SDK 4, which polls the nodes' disks after the write. */
   durabilityPersistTo?: number | undefined;
-  /** As in SDK 4. */
+  /** Passed to SDK 4, which polls the replicas after the write. */
   durabilityReplicateTo?: number | undefined;
-  /** As in SDK 2: wait until this many nodes have the write on disk. What SDK 4 cannot wait for is refused. */
+  /**
+   * As in SDK 2: wait until this many nodes have the write on disk. Fails if SDK 4 cannot wait for that many.
+   */
   persist_to?: number | undefined;
   /** As in SDK 2: wait until this many replicas have the write, 0 to 3. */
   replicate_to?: number | undefined;
 }
 
 export interface InsertOptions extends DurabilityOptions {
-  /** Seconds from now, or a `Date`. Default: never, which also clears an existing expiry. */
+  /** Seconds from now, or a `Date`. Default: never, so that a write clears an existing expiry. */
   expiry?: Expiry | null | undefined;
 }
 
@@ -138,16 +159,19 @@ export interface WriteOptions extends InsertOptions, GuardOptions {
 }
 
 export interface CounterOptions extends InsertOptions, GuardOptions {
-  /** What a missing counter is created with; `delta` is not added. Default: a missing counter is an error. */
+  /**
+   * The value with which to create a missing counter; `delta` is not added. Default: a missing counter is an
+   * error.
+   */
   initial?: number | undefined;
 }
 
 export interface ManyOptions<Result = unknown> {
   /** The most requests in flight. Default: the driver's. */
   concurrency?: number | undefined;
-  /** Stops further requests and rejects with the signal's reason. */
+  /** After an abort, no further request is sent, and the call rejects with the signal's reason. */
   signal?: AbortSignal | undefined;
-  /** Is told of each key as it settles, also of those that were in flight at an abort. */
+  /** Called as each key finishes. After an abort, it is still called for the requests that were in flight. */
   onResult?: ((event: ResultEvent<Result>) => unknown) | undefined;
 }
 
@@ -156,7 +180,10 @@ export interface MissingOption {
   missing?: boolean | undefined;
 }
 
-/** The options of a multi-key write. `cas` is given by key and `expiry` may be; a key that is left out has none. */
+/**
+ * The options of a multi-key write. Give `cas` as an object or a `Map` by key. `expiry` can be one value for
+ * all keys, or also be given by key. A key that you leave out gets no CAS check, or no expiry.
+ */
 export type PerKey<Options> = {
   [Name in keyof Options]: Name extends 'cas' | 'expiry'
     ? Options[Name] | Documents<Options[Name]>
@@ -164,42 +191,55 @@ export type PerKey<Options> = {
 } & ManyOptions<WriteResult>;
 
 export interface AtomicOptions extends AtomicSettings, WriteOptions {
-  /** Options for the write. They outrank the same options on the call. */
+  /** Options for the write only. They override the same options on the call. */
   saveOptions?: WriteOptions | undefined;
 }
 
 export interface UpdateOptions extends AtomicOptions {
-  /** Names this change, so that a repeat of it changes nothing. See also `rememberFor`. Default: none. */
+  /**
+   * Identifies the request, such as a payment, so that a repeat changes nothing. See `rememberFor`. Default:
+   * none.
+   */
   idempotencyKey?: Key | undefined;
   /**
-   * Text that stands for the request, such as its amount. A repeat of the `idempotencyKey` with another fingerprint
-   * fails with an `IdempotencyMismatchError`. Default: none, so that every call with that key is a repeat.
+   * Text that describes the request, such as its amount. If the `idempotencyKey` is used again with another
+   * fingerprint, the call fails with an `IdempotencyMismatchError`. Default: none, so that every later call
+   * with that key counts as a repeat.
    */
   fingerprint?: string | undefined;
   /**
-   * Milliseconds for which the `idempotencyKey` is remembered, however many others follow it. Default: the driver's.
-   * Without it, a document remembers only its latest 500 keys.
+   * How many milliseconds the `idempotencyKey` is remembered, however many other keys follow it. Default: the
+   * driver's. Without it, a document remembers only its latest 500 keys.
    */
   rememberFor?: number | undefined;
   /** Keep the document's expiry. Needs Couchbase Server 7. Default: `true`, whatever the driver's options say. */
   preserveExpiry?: boolean | undefined;
-  /** Seconds, for a document that this call creates. With `preserveExpiry: false`, for any. Default: never. */
+  /**
+   * In seconds. It applies only if this call creates the document, unless you pass `preserveExpiry: false`.
+   * Default: never.
+   */
   expiry?: Expiry | null | undefined;
 }
 
-/** What a transform wants done. For `noop`, `value` becomes the call's result. */
+/** What a transform asks `atomic` to do. For `noop`, `value` becomes the call's result. */
 export type Decision<T> =
   { action: 'upsert'; value: T } | { action: 'remove'; value?: unknown } | { action: 'noop'; value?: T };
 
-/** Gets the current value, or `undefined` if there is none. It may mutate it, and it may run again. */
+/**
+ * Gets the current value, or `undefined` if there is no document. It may mutate the value, and may run more
+ * than once.
+ */
 export type Transform<T> = (value: T | undefined) => Decision<T> | PromiseLike<Decision<T>>;
 
-/** A transform that always stores, so that the call's result is known to be the stored one. */
+/** A transform that always stores a value, so that TypeScript knows the type of the call's result. */
 export type StoringTransform<T> = (
   value: T | undefined,
 ) => { action: 'upsert'; value: T } | PromiseLike<{ action: 'upsert'; value: T }>;
 
-/** Gets the current value, or `undefined` if there is none, and gives the new one. It may run again. */
+/**
+ * Gets the current value, or `undefined` if there is no document, and returns the new one. It may run more
+ * than once.
+ */
 export type Update<T> = (value: T | undefined) => T | PromiseLike<T>;
 
 export interface ReadResult<T = unknown> {
@@ -208,46 +248,58 @@ export interface ReadResult<T = unknown> {
   /** The same as `value`, under its SDK 4 name. */
   content: T;
   cas: Cas;
-  /** Unix seconds, 0 for never. Only with `withExpiry`. */
+  /** When the document expires, in Unix seconds, or 0 for never. Only set with `withExpiry`. */
   expiryTime?: number | undefined;
 }
 
 export interface WriteResult {
   key: string;
   cas: Cas;
-  /** For a `MutationState`. A touch has none. */
+  /** The mutation token, for a `MutationState`. A touch has none. */
   token?: MutationResult['token'] | undefined;
 }
 
 /** A write's result together with the value that it stored. */
 export type StoredResult<T> = WriteResult & Omit<ReadResult<T>, 'expiryTime'>;
 
-/** If `isRepeat`, an earlier call had made the change, and `value` is the document's current one. */
+/**
+ * If `isRepeat` is true, an earlier call had already made the change, and `value` is the document's current
+ * value.
+ */
 export type KeyedResult<T> = StoredResult<T> & { isRepeat: boolean };
 
-/** The write's result for an upsert or remove, `undefined` if there was nothing to remove, and `value` for a noop. */
+/**
+ * The write's result for `upsert` or `remove`, `undefined` if there was nothing to remove, or `value` for
+ * `noop`.
+ */
 export type AtomicResult<T> = StoredResult<T> | WriteResult | T | undefined;
 
-/** A `Map` by key, in which an integer key is found in either form. */
+/** A `Map` by key. An integer key can be looked up as a number or as a string. */
 export interface KeyMap<T> extends Map<string, T> {
   get(key: Key): T | undefined;
   has(key: Key): boolean;
 }
 
-/** Each distinct key is in exactly one of the three, in input order. */
+/** The outcome of a multi-key call. Each distinct key is in exactly one of the three fields, in input order. */
 export interface ManyResult<T> {
   results: KeyMap<T>;
   misses: string[];
   errors: KeyMap<CodedError>;
 }
 
-/** Gets the hits and misses even together with a `MultiError`. */
+/**
+ * The callback of a multi-key `get` or `remove`. It gets the results and misses even if there is a
+ * `MultiError`.
+ */
 export type MultiCallback<T> = (error: CallbackError, results: T[], misses: string[]) => void;
 
-/** `T`, without letting an argument decide what it is. TypeScript has this as `NoInfer` only from 5.4 on. */
+/** `T`, but TypeScript does not infer it from an argument. This is `NoInfer`, which needs TypeScript 5.4. */
 export type NotInferred<T> = [T][T extends unknown ? 0 : never];
 
-/** The document type of one call. A typed driver fixes it, unless the call names another. An untyped one infers it. */
+/**
+ * The document type of one call. A typed driver uses its own, unless the call names another. An untyped
+ * driver infers it.
+ */
 export type DocumentOf<Doc, T> = unknown extends Doc ? T : NotInferred<T>;
 
 /** The documents of a multi-key write. On a typed driver each must be a `T`. On an untyped one they may be anything. */

@@ -1,4 +1,4 @@
-/** Reads a document as `get` does, together with what its extended attributes say. */
+/** Reads a document as `get` does, together with its extended attributes. */
 import { LookupInSpec, type LookupInResult, type Transcoder } from 'couchbase';
 import { Encoded, VERBATIM } from '../core/documents/encoding';
 import { isMissingPath } from '../core/errors/classify';
@@ -13,7 +13,10 @@ import type { ReadResult } from './types';
 
 const FLAGS = LookupInSpec.get('$document.flags', { xattr: true });
 const BODY = LookupInSpec.get('');
-/** Before Server 7.6 a lookup may name only one real attribute, so `txn` is found in this list of their names. */
+/**
+ * Before Server 7.6, a lookup may ask for only one real attribute. So we look for `txn` in the list of
+ * attribute names.
+ */
 const ATTRIBUTE_NAMES = LookupInSpec.get('$XTOC', { xattr: true });
 
 const CLOCK = LookupInSpec.get('$vbucket.HLC', { xattr: true });
@@ -33,19 +36,25 @@ export interface Wanted {
 export interface WithAttribute {
   value: Encoded;
   cas: Cas;
-  /** Parsed; `undefined` if the document has none. */
+  /** The parsed attribute, or `undefined` if the document does not have it. */
   attribute: unknown;
-  /** Whether a transaction has staged a change that it may still commit. Always `false` if that was not asked for. */
+  /**
+   * Whether a transaction has staged a change that it may still commit. `false` unless `transaction` was
+   * asked for.
+   */
   isInTransaction: boolean;
-  /** `undefined` if that was not asked for. */
+  /** `undefined` unless `clock` was asked for. */
   clock: ServerClock | undefined;
 }
 
-/** The clock from which a vbucket makes each CAS. */
+/** The clock from which a vbucket takes each new CAS. */
 export interface ServerClock {
   /** Unix seconds. */
   now: number;
-  /** `false` after one write from a fast clock, as XDCR or a restore can bring, until the real time has caught up. */
+  /**
+   * `false` while this clock is ahead of the real time. One write from a machine with a fast clock, through
+   * XDCR or a restore, is enough to cause that.
+   */
   isRealTime: boolean;
 }
 
@@ -54,7 +63,10 @@ function clockOf(attribute: unknown): ServerClock {
   return { now: Number(now), isRealTime: mode === 'real' };
 }
 
-/** The server's time in Unix milliseconds. This machine's clock gives the fraction, and all of it if the server cannot tell. */
+/**
+ * The server's time in Unix milliseconds. The server gives only whole seconds, so this machine's clock
+ * supplies the fraction. If the server's clock is ahead of the real time, this machine's is used alone.
+ */
 export function realTime(clock: ServerClock | undefined): number {
   if (!clock?.isRealTime) return Date.now();
   return Math.min(Math.max(Date.now(), clock.now * 1000), clock.now * 1000 + 999);
@@ -100,7 +112,8 @@ export function getWithAttribute(
         isInTransaction,
         clock,
       };
-    // An empty body, or a server or SDK that gives no flags or bytes this way.
+    // The body is empty, or this server or SDK does not return the flags or the bytes in a lookup. Use a
+    // plain read.
     const plain = await operations.get<Encoded>(key, { ...options, transcoder: VERBATIM });
     if (digitsOf(plain.cas) !== digitsOf(cas))
       throw new BlockedError('the document kept changing between two reads');

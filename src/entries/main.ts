@@ -1,10 +1,11 @@
 import * as api from '../index';
 
-// `require()` gives the class itself, as couchbase-driver did, with the named exports on it.
+// `require()` returns the class itself, as couchbase-driver did. The named exports are properties of it.
 const Driver = Object.assign(api.Driver, { ...api });
 type Driver<Doc = unknown> = api.Driver<Doc>;
 
-// With `export =`, types can be imported by name only from a namespace.
+// A module with `export =` can export types by name only through a namespace, so this repeats the list in
+// `index.ts`. A test keeps the two lists equal.
 declare namespace Driver {
   export type AdoptResult = api.AdoptResult;
   export type AmbiguousWriteError = api.AmbiguousWriteError;

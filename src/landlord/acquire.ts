@@ -1,4 +1,4 @@
-/** Getting a lease's keys, for as long as its `wait` allows. */
+/** Acquires the keys of a lease or a lock, and keeps trying for as long as `wait` allows. */
 import { namedCauseOf } from '../core/errors/causes';
 import { isOutage } from '../core/errors/classify';
 import { callHook, type RetryHook } from '../core/hooks';
@@ -10,7 +10,7 @@ import { CollisionError, ExpiredError, StoreError, warnOfOrphans } from './error
 import type { Reservation } from './reservation';
 import { POLL, Waiter, type WaitQueues } from './wait-queue';
 
-/** An outage is polled more slowly than a taken key, so that waiters add little to the server's trouble. */
+/** An unavailable store is polled more slowly than a taken key, so that waiters add little load to it. */
 const OUTAGE_POLL = 250;
 
 export interface AcquireRequest {
@@ -27,7 +27,7 @@ const isWorthWaitingFor = (error: unknown): error is Error =>
   error instanceof ExpiredError ||
   (error instanceof StoreError && isOutage(error.cause));
 
-/** Resolves once the reservation holds every key. Otherwise it holds none. */
+/** Resolves once the reservation holds every key. If it rejects, the reservation holds none. */
 export async function acquire(
   reservation: Reservation,
   queues: WaitQueues,
@@ -35,7 +35,8 @@ export async function acquire(
 ): Promise<void> {
   const { call, values, ttl, signal, onRetry } = request;
   const operation = call === 'withLock' ? 'lock' : 'lease';
-  // Work must not start on keys that a slow or lost reply has left little time.
+  // A slow or lost reply can use up most of the TTL. The caller's work must not start with so little time
+  // left.
   const leastTime = call === 'lease' ? 0 : ttl / 2;
   const keys = [...values.keys()].map(String);
   const timeLeft = countdown(request.wait);
@@ -43,7 +44,8 @@ export async function acquire(
   const seenCauses = new Set<string>();
   const ownWarnings: string[] = [];
 
-  // Waiting may never mend such a cause, and a standby would otherwise wait in silence.
+  // Waiting may never fix a cause such as a mistyped collection. Without a warning, a standby would wait
+  // unnoticed.
   const warnOfCause = ({ cause: error }: Error): void => {
     const cause = namedCauseOf(error);
     if (!cause || seenCauses.has(cause)) return;
@@ -56,7 +58,8 @@ export async function acquire(
     });
   };
   const schedule: Schedule = (error, attempt) => {
-    // Without a TTL, the keys that a rollback left behind would be in the way of every further try.
+    // Without a TTL, keys that a rollback left behind never expire, so every further attempt would collide
+    // with them.
     if (!isWorthWaitingFor(error) || timeLeft() <= 0 || (ttl === 0 && reservation.orphans.length))
       return undefined;
     const taken = error instanceof CollisionError ? error.keys.map(String) : [];
@@ -69,7 +72,7 @@ export async function acquire(
     return wait;
   };
   try {
-    // A plain lease that does not wait keeps nobody out for long, and need not yield.
+    // A plain lease without `wait` does not queue, because it will not keep others out for long.
     if (request.wait > 0 || operation === 'lock') await waiter.untilNextTry();
     await retry(
       () => waiter.attempt(() => reservation.take(values, ttl, leastTime)),
@@ -79,7 +82,8 @@ export async function acquire(
     );
     waiter.acquired();
   } catch (error) {
-    // A signal's reason belongs to the caller, so it cannot carry them.
+    // We must not set `orphans` on the signal's reason, which belongs to the caller. Report them in a
+    // warning.
     if (isAbort(error, signal)) warnOfOrphans(reservation.orphans);
     throw error;
   } finally {

@@ -2,11 +2,11 @@ import { StewardError } from '../core/errors/classes';
 import { shareBetweenCopies } from '../core/errors/identity';
 import { warn } from '../core/log';
 
-/** What the errors of a failed lease step share. */
+/** The base class of the five lease errors. */
 export abstract class LeaseError extends StewardError {
   /**
-   * Keys that could not be rolled back and may remain. After a failed confirm, or with a `ttl` of 0,
-   * they may remain for good.
+   * Keys that could not be rolled back and may still exist. They normally expire. After a failed confirm, or
+   * with a `ttl` of 0, they may be permanent.
    */
   orphans: string[] = [];
 }
@@ -87,7 +87,7 @@ export const needsCouchbase = (call: string): StewardError =>
     `${call} needs a Couchbase store, which can tell a later request that a key is still the lease's`,
   );
 
-/** @internal For the keys that may remain, where the call's error is not the lease's own. */
+/** @internal Reports orphans when the call has no lease error to carry them. */
 export function warnOfOrphans(orphans: string[]): void {
   if (orphans.length)
     warn('STEWARD_ORPHANS', `a lease could not remove ${JSON.stringify(orphans)}`, { orphans });

@@ -35,18 +35,24 @@ import { supervise, type Supervision, type Work } from './supervise';
 import { waitQueuesAt, type WaitQueues } from './wait-queue';
 
 export interface LandlordOptions extends StoreSettings {
-  /** A store. A `Driver`, `Collection` or `Bucket` is wrapped in a `CouchbaseStore` with the settings beside it. */
+  /**
+   * Where keys are reserved. A `Driver`, `Collection` or `Bucket` is wrapped in a `CouchbaseStore`, which
+   * gets the other options.
+   */
   store: Store | Target;
-  /** Milliseconds for which keys are reserved; 0 for no limit. Couchbase rounds up to seconds. Default: 5,000. */
+  /**
+   * How many milliseconds keys are reserved for, or 0 for no limit. Couchbase rounds up to seconds. Default:
+   * 5,000.
+   */
   ttl?: number | undefined;
 }
 
 export interface LeaseOptions {
-  /** Milliseconds for which the keys are reserved. Default: the landlord's. */
+  /** How many milliseconds the keys are reserved for. Default: the landlord's. */
   ttl?: number | undefined;
-  /** Milliseconds for which to keep trying while a key is taken or the store is unavailable. Default: 0. */
+  /** How many milliseconds to keep trying while a key is taken or the store is unavailable. Default: 0. */
   wait?: number | undefined;
-  /** Gives up, leaving no key reserved, and rejects with the signal's reason. */
+  /** On an abort, the call gives up, leaves no key reserved, and rejects with the signal's reason. */
   signal?: AbortSignal | undefined;
 }
 
@@ -63,7 +69,7 @@ const warnOfMisspellings = misspellingWarner({
   durabilityLevel: ['durability'],
 });
 
-/** @internal The `ttl` among the options of a constructor. */
+/** @internal Checks the `ttl` option of a constructor, and applies its default. */
 export function landlordTtl(options: Pick<LandlordOptions, 'ttl'>): number {
   const { ttl = 5000 } = options;
   warnOfMisspellings({ ...options });
@@ -71,8 +77,8 @@ export function landlordTtl(options: Pick<LandlordOptions, 'ttl'>): number {
 }
 
 /**
- * Hands out leases and locks. A lease reserves several new keys at once: all of them or none. Every time is in
- * milliseconds.
+ * Creates leases and locks. A lease reserves several new keys for a limited time: either all of them or none.
+ * You then confirm it to keep the keys, or cancel it to free them. All times are in milliseconds.
  *
  * @example
  * const boxOffice = new Landlord({ store: driver, ttl: 60_000, confirmBy: 'replace' });
@@ -100,7 +106,7 @@ export class Landlord {
     this.ttl = landlordTtl(options);
     const onRetry = optional('onRetry', options.onRetry, checkFunction);
     this.#step = onRetry ? { onRetry } : {};
-    // A driver or an SDK 2 bucket has insert, touch and remove too, with other meanings.
+    // A driver and an SDK 2 bucket also have `insert`, `touch` and `remove`, but they are not stores.
     const isCouchbase = isSdkTarget(store) || hasMethods(store, 'getAndLock');
     this.store = isCouchbase
       ? new CouchbaseStore({ ...options, onRetry: undefined, bucket: store as Target })
@@ -145,13 +151,13 @@ export class Landlord {
   }
 
   /**
-   * Takes up a lease from the ticket that `lease.detach` gave, in any process. It only reads.
+   * Turns the ticket from `lease.detach` back into a lease, in any process. It writes nothing.
    *
    * @example
    * declare const ticket: string;
    * await (await landlord.resume(ticket)).confirm();
    *
-   * @throws `ExpiredError` if the lease has run out, or has been confirmed or cancelled.
+   * @throws `ExpiredError` if the lease has expired, or has been confirmed or cancelled.
    * @throws `TypeError` if the ticket is malformed.
    */
   resume<T = unknown>(ticket: string): Promise<Lease<T>>;
@@ -168,14 +174,14 @@ export class Landlord {
   }
 
   /**
-   * Makes all the keys of a ticket permanent. It is safe to repeat from any process, finishes what an earlier call
-   * began, and never removes anything. It needs `uniqueValues`.
+   * Makes all the keys of a ticket permanent. It is safe to repeat from any process: it finishes what an
+   * earlier call started, and never removes anything. The landlord must have `uniqueValues`.
    *
    * @example
    * declare const ticket: string;
    * await landlord.confirm(ticket);
    *
-   * @throws `ExpiredError` if the lease has run out or was cancelled.
+   * @throws `ExpiredError` if the lease has expired or was cancelled.
    * @throws `StoreError` if the store fails. Call again until you get another outcome.
    */
   confirm(ticket: string): Promise<void>;
@@ -187,14 +193,14 @@ export class Landlord {
   }
 
   /**
-   * Frees the keys of a ticket. It is safe to repeat from any process, and succeeds if the lease has already run out.
-   * It needs `uniqueValues`.
+   * Frees the keys of a ticket. It is safe to repeat from any process, and also succeeds if the lease has
+   * already expired. The landlord must have `uniqueValues`.
    *
    * @example
    * declare const ticket: string;
    * await landlord.cancel(ticket);
    *
-   * @throws `ConfirmedError` if a confirm came first. Nothing is removed then.
+   * @throws `ConfirmedError` if a confirm came first. In that case nothing is removed.
    * @throws `StoreError` if the store fails. It is safe to call again.
    */
   cancel(ticket: string): Promise<void>;
@@ -206,14 +212,14 @@ export class Landlord {
   }
 
   /**
-   * Leases, runs the work while renewing, then confirms. If the work throws, it cancels and rethrows. `ttl`,
-   * `wait` and `maxDuration` are in milliseconds.
+   * Takes a lease, keeps renewing it while the work runs, and then confirms it. If the work throws, the lease
+   * is cancelled and the error is rethrown. `ttl`, `wait` and `maxDuration` are in milliseconds.
    *
    * @example
    * await landlord.withLease({ 'site::shop': { owner: 1 } }, (lease, signal) => fetch('/provision', { signal }));
    *
    * @throws `CollisionError` if a key is still taken after `wait`, or `StoreError` if the store fails.
-   * @throws `ExpiredError` if the lease was lost. The work's signal has aborted then.
+   * @throws `ExpiredError` if the lease was lost. The work's signal is aborted first.
    */
   withLease<T, Result, Given extends object = never>(
     docs: DocumentsInput<Given, T>,
@@ -237,14 +243,15 @@ export class Landlord {
   }
 
   /**
-   * Runs the work while holding one key or several, and always releases them. It is not re-entrant. `ttl`, `wait`
-   * and `maxDuration` are in milliseconds.
+   * Runs the work while holding a lock on one key or several, and always releases the lock afterwards. A
+   * nested call for the same key collides with its caller. `ttl`, `wait` and `maxDuration` are in
+   * milliseconds.
    *
    * @example
    * await landlord.withLock('cron::mail', ({ signal }) => fetch('/send', { signal }), { wait: 5000 });
    *
    * @throws `CollisionError` if a key is still taken after `wait`, or `StoreError` if the store fails.
-   * @throws `ExpiredError` if the lock was lost. The work's signal has aborted then.
+   * @throws `ExpiredError` if the lock was lost. The work's signal is aborted first.
    */
   withLock<Result>(keys: Key | Keys, work: LockedWork<Result>, options?: WithLeaseOptions): Promise<Result>;
   withLock<Result>(
@@ -263,7 +270,7 @@ export class Landlord {
       if ((options.ttl ?? this.ttl) === 0)
         throw outOfRange('ttl', 'above 0, or a holder that dies would keep the lock for ever', 0);
       const body = { token: randomUUID() };
-      // The token is ours and not the user's, so their transcoder has no say in it.
+      // The token is our data and not the user's, so it does not go through their transcoder.
       const value = this.store instanceof CouchbaseStore ? encode(body, STANDARD) : body;
       const lease = await this.#acquire(
         keys.map((key) => [key, value]),

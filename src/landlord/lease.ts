@@ -8,19 +8,23 @@ import { Reservation } from './reservation';
 
 /** One key of a lease. */
 export interface LeasedDocument<T = unknown> {
-  /** The store's version of it: set by the insert, updated by extend and confirm, cleared when the key is given up. */
+  /**
+   * The document's version in the store. Insert, extend and confirm set it, and it is cleared when the key is
+   * released.
+   */
   etag: string | undefined;
   /** The caller's own object. Changing it after `lease()` does not change what Couchbase stores. */
   value: T;
 }
 
-// Past this, a TTL in seconds would be read as a timestamp.
+// Above this, a TTL in seconds would be read as a timestamp.
 const MAX_TTL = 1e12 - 1000;
 
-// Where the symbol is missing, as in Jest's sandbox on Node 20, compilers of `await using` look for this one.
+// In Jest's sandbox on Node 20, `Symbol.asyncDispose` is missing. Compiled `await using` then looks for this
+// symbol.
 const DISPOSE: unique symbol = (Symbol.asyncDispose ?? Symbol.for('Symbol.asyncDispose')) as never;
 
-/** Gives whole milliseconds. A negative one is a `TypeError`, as it was in landlord. */
+/** Returns whole milliseconds. A negative TTL is a `TypeError`, as it was in the landlord package. */
 export function checkTtl(name: string, ttl: unknown): number {
   const rule = 'milliseconds from 0 up to 31 years';
   if (typeof ttl !== 'number' || !Number.isFinite(ttl) || ttl < 0) throw wrongType(name, rule, ttl);
@@ -28,7 +32,9 @@ export function checkTtl(name: string, ttl: unknown): number {
   return Math.ceil(ttl);
 }
 
-/** Keys that are reserved together. Calls that overlap run one after another, in the order they were made. */
+/**
+ * Keys that are reserved together for a limited time. Overlapping calls run one after another, in call order.
+ */
 export class Lease<T = unknown> {
   static {
     forwardProxyCalls(this);
@@ -62,12 +68,15 @@ export class Lease<T = unknown> {
     return this.#state === 'cancelled';
   }
 
-  /** Whether a `confirm` or `extend` has failed. Time alone does not set it. */
+  /** Whether a `confirm` or `extend` has failed. It does not become true just because the TTL has passed. */
   get isExpired(): boolean {
     return this.#state === 'expired';
   }
 
-  /** Milliseconds for which the keys cannot expire: `Infinity` once confirmed, 0 once given up. */
+  /**
+   * How many milliseconds the keys are sure to stay reserved: `Infinity` once confirmed, and 0 once cancelled
+   * or expired.
+   */
   get timeLeft(): number {
     return this.isCancelled || this.isExpired ? 0 : Math.max(0, this.#reservation.timeLeft());
   }
@@ -94,7 +103,8 @@ export class Lease<T = unknown> {
   }
 
   /**
-   * Reserves the keys for `ttl` milliseconds from now. Default: the lease's own.
+   * Reserves the keys for `ttl` milliseconds from now. The default is the `ttl` that the lease was created
+   * with.
    *
    * @example
    * await lease.extend(30_000);
@@ -113,12 +123,12 @@ export class Lease<T = unknown> {
   }
 
   /**
-   * Removes the keys. It is quiet about those that have expired or are now someone else's.
+   * Removes the keys. Keys that have expired or now belong to somebody else are skipped without an error.
    *
    * @example
    * await lease.cancel();
    *
-   * @throws `StoreError`, whose `orphans` may remain until they expire.
+   * @throws `StoreError` if a remove fails. The keys in its `orphans` may remain until they expire.
    * @throws `ConfirmedError` or `CancelledError` if the lease is no longer open.
    */
   cancel(): Promise<this>;
@@ -130,8 +140,9 @@ export class Lease<T = unknown> {
   }
 
   /**
-   * Hands the lease to a later request, as a ticket for `landlord.confirm`, `cancel` or `resume`. The keys stay reserved, and this object
-   * refuses further calls. Keep the ticket on the server.
+   * Turns the lease into a ticket: a string that a later request can pass to `landlord.confirm`,
+   * `landlord.cancel` or `landlord.resume`. The keys stay reserved, and this object refuses further calls. A
+   * ticket is not signed, so keep it on the server.
    *
    * @example
    * const ticket = await lease.detach();
@@ -164,12 +175,18 @@ export class Lease<T = unknown> {
     return this.#state !== 'open' && !this.isExpired;
   }
 
-  /** @internal From now on, a failed confirm or extend tells `onLoss` and leaves the keys for `giveUp`. */
+  /**
+   * @internal From now on, a failed confirm or extend calls `onLoss`, and the keys stay until `giveUp` is
+   * called.
+   */
   deferRollback(onLoss: (error: LeaseError) => void): void {
     this.#onLoss = onLoss;
   }
 
-  /** @internal Removes whatever is still held, and gives the keys that were found lost. Fails as `cancel` does. */
+  /**
+   * @internal Removes the keys that are still held, and returns those that had been lost. Fails as `cancel`
+   * does.
+   */
   async giveUp(): Promise<string[]> {
     let lost: string[] = [];
     await this.#enqueue(async () => {
@@ -179,7 +196,7 @@ export class Lease<T = unknown> {
     return lost;
   }
 
-  /** As in landlord, the callback gets the lease even with an error. */
+  /** As in the landlord package, the callback gets the lease even after an error. */
   #call(args: unknown[], parameterCount: number, run: (...args: unknown[]) => Promise<this>): unknown {
     return bridge(this.#reservation.store.activity, args, parameterCount, run, { afterError: [this] });
   }

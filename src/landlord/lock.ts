@@ -1,12 +1,18 @@
-/** `withLock`: a lease on documents that hold a random token, which is renewed while the work runs and never confirmed. */
+/**
+ * A lock is a lease on documents that hold a random token. It is renewed while the work runs, and never
+ * confirmed.
+ */
 import { asKeyList, checkKey, outOfRange } from '../core/input/checks';
 import type { Lease } from './lease';
 
-/** What the work under a lock is given. */
+/** The argument of the work that runs under a lock. */
 export interface HeldLock {
-  /** Aborts if the lock is lost, or the caller's own signal aborts. */
+  /** Aborts if the lock is lost, or if the caller's own signal aborts. */
   signal: AbortSignal;
-  /** Grows with each holder of the first key; across a failover, only with durability. `undefined` on a store without numeric etags. */
+  /**
+   * A fencing token: a number that is higher for each later holder of the lock's first key. Across a
+   * failover, that holds only with durability. It is `undefined` if the store's etags are not numbers.
+   */
   fence: bigint | undefined;
 }
 

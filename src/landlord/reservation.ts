@@ -6,10 +6,13 @@ import { CollisionError, noLongerHeld, needsCouchbase, StoreError, type LeaseErr
 import type { Holding, RemoveResult, StepOptions } from './store';
 import type { AdaptedStore } from './store-adapter';
 
-/** Milliseconds by which a key may outlive its TTL, since the server counts in whole seconds. */
+/** A key may outlive its TTL by this many milliseconds, because the server counts in whole seconds. */
 const LATE_EXPIRY = 1000;
 
-/** Gives each key's result, or for all of them one failure when the store's call as a whole fails. */
+/**
+ * Returns a function that gives each key's result. If the store's call fails as a whole, every key gets that
+ * error.
+ */
 async function resultsOf<T extends { err?: unknown }>(
   name: string,
   call: () => Promise<Map<string, T>>,
@@ -27,34 +30,37 @@ async function resultsOf<T extends { err?: unknown }>(
 
 /** The keys that one lease holds in a store. */
 export class Reservation {
-  /** Is told when the keys have been given up. */
+  /** Called when the keys have been released. */
   onRelease?: () => void;
-  /** The keys that a failed step may have left behind, each with the time until it expires. */
+  /** The keys that a failed attempt may have left behind, each with the time until it expires. */
   readonly #orphans = new Map<string, () => number>();
-  /** A key went missing after a write of ours that may have reached it first. */
+  /** A key was found missing after an ambiguous write of ours, so that write may have been applied first. */
   #lostKeyAfterAmbiguousWrite = false;
 
   constructor(
     readonly store: AdaptedStore,
     private readonly step: StepOptions,
-    /** No other lease ever writes these values. */
+    /** True if no other lease ever writes these values, as with a lock's token. */
     private readonly isUnique = false,
     readonly holdings = new Map<string, Holding>(),
   ) {}
 
-  /** Milliseconds for which none of the keys can expire. */
+  /** How many milliseconds all the keys are sure to stay reserved. */
   timeLeft(): number {
     let least = Infinity;
     for (const holding of this.holdings.values()) least = Math.min(least, holding.timeLeft());
     return least;
   }
 
-  /** The keys that any failed try to take them may have left behind. */
+  /** The keys that any failed attempt to take them may have left behind. */
   get orphans(): string[] {
     return [...this.#orphans].flatMap(([key, timeLeft]) => (timeLeft() > 0 ? key : []));
   }
 
-  /** Inserts all the keys, and renews them if that has left less than `leastTime`. Or it fails and gives them up. */
+  /**
+   * Inserts all the keys, and renews them if less than `leastTime` is then left. On failure, rolls back and
+   * throws.
+   */
   async take(values: Map<string, unknown>, ttl: number, leastTime: number): Promise<void> {
     if (log.enabled) log('lease %j for %d ms', [...values.keys()], ttl);
     const timeLeft = this.#lifetime(ttl);
@@ -67,10 +73,10 @@ export class Reservation {
       timeLeft,
     });
     const resultOf = await resultsOf('insert', () => this.store.insert(new Map(values), options));
-    const unsure = [...values].filter(([key]) => resultOf(key).isUnsure);
-    const recovered = unsure.length
+    const ambiguous = [...values].filter(([key]) => resultOf(key).isUnsure);
+    const recovered = ambiguous.length
       ? await this.store.ownership.recover?.(
-          new Map(unsure.map(([key, value]) => [key, holdingOf(value)])),
+          new Map(ambiguous.map(([key, value]) => [key, holdingOf(value)])),
           options,
         )
       : undefined;
@@ -82,12 +88,13 @@ export class Reservation {
       if (success) this.holdings.set(key, holdingOf(value, etag));
       else if (isCollision) taken.push(key);
       else failure ??= new StoreError(err ?? new Error(`the insert of ${JSON.stringify(key)} failed`));
-      // An insert with an unknown outcome gave us no version to remove it by.
+      // An ambiguous insert gave us no CAS, so we cannot safely remove its document.
       if (!success && !isCollision && isUnsure)
         this.#orphans.set(key, this.#lifetime(ttl && ttl + LATE_EXPIRY));
     }
     const earlier = this.orphans;
-    // A key that this call has left behind is in the way too, but is not the cause.
+    // An orphan from an earlier attempt of this call also collides. Name the keys that others hold, if there
+    // are any.
     const theirs = taken.filter((key) => !earlier.includes(key));
     if (taken.length) failure ??= new CollisionError(theirs.length ? theirs : taken);
     if (leastTime && this.timeLeft() < leastTime) failure ??= await this.renew(ttl);
@@ -99,7 +106,10 @@ export class Reservation {
     throw earlier.length ? withOutcome(failure, 'ambiguous') : failure;
   }
 
-  /** Gives all keys a new TTL, or none with 0. If that fails, it gives the error to roll back with. */
+  /**
+   * Gives all the keys a new TTL, or makes them permanent with 0. On failure, returns the error for
+   * `rollBack`.
+   */
   async renew(ttl: number): Promise<LeaseError | undefined> {
     if (log.enabled) log('lease %j: new ttl %d ms', [...this.holdings.keys()], ttl);
     const timeLeft = this.#lifetime(ttl);
@@ -112,7 +122,7 @@ export class Reservation {
     let cause: unknown;
     for (const [key, holding] of this.holdings) {
       const { success, isMissing, etag = holding.etag, err, isUnsure = !success } = resultOf(key);
-      // A write that may have landed may also have shortened the key's life.
+      // An ambiguous write may have been applied, so if it asked for a shorter TTL, assume that one.
       const hasNewTime = success || (isUnsure && timeLeft() < holding.timeLeft());
       this.holdings.set(key, {
         ...holding,
@@ -129,20 +139,23 @@ export class Reservation {
     for (const key of lost) this.holdings.delete(key);
     if (lost.length) return noLongerHeld(lost);
     if (failed.length === 0) return undefined;
-    // As in landlord, a touch that fails without an error means that the key has expired.
+    // As in the landlord package, a touch that fails without an error means that the key has expired.
     return cause ? new StoreError(cause) : noLongerHeld(failed);
   }
 
   toTicket(ttl: number): string {
     const { ownership } = this.store;
     if (!ownership.toTicket) throw needsCouchbase('detach');
-    // Its expiry is how a later request tells it from one that has been confirmed.
+    // A later request tells a held key from a confirmed one by its expiry, so the keys must have one.
     if (ttl === 0 || (this.holdings.size && this.timeLeft() === Infinity))
       throw outOfRange('ttl', 'above 0 for a lease that is detached', 0);
     return ownership.toTicket(this.holdings, ttl);
   }
 
-  /** Removes the keys that are still ours. Fails with a `StoreError` that names those that may remain, and else gives those that were no longer ours. */
+  /**
+   * Removes the keys that are still ours, and returns those that were not. If some key may remain, fails with
+   * a `StoreError` that names it.
+   */
   async release(): Promise<string[]> {
     const { orphans, cause, lost = [] } = await this.#remove();
     if (orphans.length)
@@ -150,15 +163,16 @@ export class Reservation {
     return lost;
   }
 
-  /** Removes the keys that are still ours, and names those that may remain on the error. */
+  /** Removes the keys that are still ours, and sets the error's `orphans` to those that may remain. */
   async rollBack(error: LeaseError): Promise<LeaseError> {
-    const unsure = [...this.holdings].flatMap(([key, { isUnsure }]) => (isUnsure ? key : []));
+    const ambiguous = [...this.holdings].flatMap(([key, { isUnsure }]) => (isUnsure ? key : []));
     const { orphans, removed = [] } = await this.#remove();
     error.orphans = orphans;
-    // A confirm whose reply was lost did not land only if the document could still be removed at the old version.
-    if (this.#lostKeyAfterAmbiguousWrite || unsure.some((key) => !removed.includes(key)))
+    // An ambiguous confirm is known to have failed only if we could still remove the document with the old
+    // CAS.
+    if (this.#lostKeyAfterAmbiguousWrite || ambiguous.some((key) => !removed.includes(key)))
       withOutcome(error, 'ambiguous');
-    else if (unsure.length && !orphans.length) withOutcome(error, 'not applied');
+    else if (ambiguous.length && !orphans.length) withOutcome(error, 'not applied');
     log('lease failed with %s; orphans: %j', error.name, error.orphans);
     return error;
   }
@@ -168,7 +182,7 @@ export class Reservation {
     this.holdings.clear();
     if (holdings.size === 0) return { orphans: [] };
     if (log.enabled) log('lease %j: release', [...holdings.keys()]);
-    // A key that has run out needs no removing.
+    // A key whose TTL has passed is no orphan, because it has expired.
     const mayRemain = (key: string): boolean => {
       const holding = holdings.get(key);
       return holding !== undefined && (holding.isUnsure || holding.timeLeft() > 0);
@@ -183,7 +197,7 @@ export class Reservation {
     }
   }
 
-  /** The time that the keys have left. It counts from before the write is sent, so it can never be too long. */
+  /** Counts down the keys' TTL. It starts before the write is sent, so it never overestimates. */
   #lifetime(ttl: number): () => number {
     const { ttlResolution = 1 } = this.store.ownership;
     return countdown(Math.ceil(ttl / ttlResolution) * ttlResolution || Infinity);

@@ -2,11 +2,11 @@ import type { Activity } from '../core/activity';
 import { checkFunction, hasMethods, wrongType } from '../core/input/checks';
 import type { Holding, InsertResult, Ownership, RemoveResult, Store, TouchResult, TtlOptions } from './store';
 
-/** Any store, in the one form that leases use. */
+/** Any store, converted to the one form that leases use. */
 export interface AdaptedStore {
   insert(docs: Map<string, unknown>, options: TtlOptions): Promise<Map<string, InsertResult>>;
   ownership: Ownership;
-  /** That of its connection, for a Couchbase store. */
+  /** For a Couchbase store, the activity of its connection. */
   activity?: Activity;
 }
 
@@ -24,14 +24,15 @@ function asyncMethod<T>(store: Record<string, unknown>, name: string): Method<T>
     checkFunction(`store.${asyncName}`, store[asyncName]);
   } else {
     checkFunction(`store.${name}`, store[name]);
-    // landlord's manual promises that stores gain the missing forms. A frozen store simply does not.
+    // The landlord package promises to add the `Async` methods to a store that lacks them. A frozen store is
+    // left as it is.
     Reflect.defineProperty(store, asyncName, { value: promisified, writable: true, configurable: true });
   }
-  // Looked up for each call, since the method may be assigned or stubbed later.
+  // Looked up on each call, because the method may be assigned or stubbed later.
   return async (...args) => ((store[asyncName] ?? promisified) as Method<T>).apply(store, args);
 }
 
-/** Without versions, the lease's clock is the only sign that a key is still its own. */
+/** For a store without versions. The lease's clock is then the only evidence that a key is still its own. */
 function ownershipByClock(
   touch: Method<Map<string, TouchResult>>,
   remove: Method<RemoveResult | undefined>,
@@ -47,7 +48,7 @@ function ownershipByClock(
     async remove(holdings) {
       const keys = live(holdings);
       const summary = keys.length ? await remove(keys) : undefined;
-      // The summary is optional, and an answer without an error says that the keys are gone.
+      // The summary is optional. An answer without an error means that the keys are gone.
       const result = Array.isArray(summary?.failed) ? summary : { succeeded: keys, failed: [] };
       const sent = new Set(keys);
       return {

@@ -1,4 +1,4 @@
-/** The contract between a `Landlord` and the place where its documents live. */
+/** The contract between a `Landlord` and the store that holds its documents. */
 import type { RetryHook } from '../core/hooks';
 import type { Tickets } from './couchbase/tickets';
 
@@ -18,82 +18,87 @@ export interface InsertResult {
 /** The outcome of one key's touch. */
 export interface TouchResult {
   success: boolean;
-  /** The key is gone, or no longer the lease's. */
+  /** The key is missing, or no longer belongs to the lease. */
   isMissing: boolean;
   /** The version after the touch. */
   etag?: string | undefined;
   /** Why it failed. A store may leave it out for a missing key. */
   err?: unknown;
-  /** Whether the lease's document may be at a version other than its etag. Default: `true` on failure. */
+  /** Whether the lease's document may have a newer version than its etag. Default: `true` after a failure. */
   isUnsure?: boolean | undefined;
-  /** @internal The key is missing only in that a holder of its ticket has confirmed it. */
+  /** @internal The key counts as missing only because another holder of its ticket has confirmed it. */
   wasConfirmed?: boolean;
 }
 
 export interface RemoveResult {
-  /** Removed, or not there. */
+  /** The keys that were removed or did not exist. */
   succeeded: string[];
-  /** Possibly still there. */
+  /** The keys that may still exist. */
   failed: string[];
-  /** @internal Of those that succeeded, the keys that this call is known to have removed. */
+  /** @internal The succeeded keys that this call is known to have removed. */
   removed?: string[];
-  /** @internal Of those that succeeded, the keys that were known to be gone or someone else's already. */
+  /** @internal The succeeded keys that were already missing or somebody else's. */
   lost?: string[];
-  /** @internal Of those that succeeded, the keys that stay because a holder of their ticket has confirmed them. */
+  /**
+   * @internal The succeeded keys that were not removed, because a holder of their ticket has confirmed them.
+   */
   confirmed?: string[];
-  /** Why the first of them failed. */
+  /** The error of the first key that failed. */
   err?: unknown;
 }
 
 export interface StepOptions {
-  /** The landlord's hook, if it has one, for a store that retries by itself. */
+  /** The landlord's `onRetry` hook, if it has one. A store that retries by itself can call it. */
   onRetry?: RetryHook | undefined;
 }
 
 export interface TtlOptions extends StepOptions {
-  /** Whole milliseconds; 0 for no expiry. */
+  /** Whole milliseconds, or 0 for no expiry. */
   ttl: number;
 }
 
-/** `error` is for a failure of the whole call, not of one key. */
+/** Pass `error` only if the whole call failed. One key's failure belongs in `result`. */
 export type StoreCallback<T> = (error: unknown, result?: T) => void;
 
-/** One key, as the lease that owns it knows it. */
+/** What a lease knows about one of its keys. */
 export interface Claim {
   /** The newest version that the lease is known to have written. */
   etag: string | undefined;
   /** The value as it was leased. */
   value: unknown;
-  /** A write with an unknown outcome may have moved the document past `etag`. */
+  /** True if a write had an unknown outcome, so that the document may have a newer version than `etag`. */
   isUnsure: boolean;
-  /** No other lease ever writes this value, as with a lock's token. */
+  /** True if no other lease ever writes this value, as with a lock's token. */
   isUnique?: boolean | undefined;
-  /** Milliseconds for which the key cannot expire, counted from before its write was sent. */
+  /** How many milliseconds the key is sure to stay reserved, counted from before its write was sent. */
   timeLeft: () => number;
 }
 
-/** The name of `Claim` inside the source, where a claim is a `UniqueIndex`'s document. */
+/** The source calls a `Claim` a holding, because there "claim" means a document of a `UniqueIndex`. */
 export type Holding = Claim;
 
-/** The extension through which a store learns which version of each key a lease owns. */
+/** An optional part of a store. Its methods are told which version of each key the lease owns. */
 export interface Ownership {
-  /** Like the store's `touch`, but a key at another version is left alone and reported as missing. */
+  /** Like the store's `touch`, but a key with another version is left alone and reported as missing. */
   touch(claims: ReadonlyMap<string, Claim>, options: TtlOptions): Promise<Map<string, TouchResult>>;
-  /** Like the store's `remove`, but a key at another version is left alone and counts as succeeded. */
+  /** Like the store's `remove`, but a key with another version is left alone and counts as succeeded. */
   remove(claims: ReadonlyMap<string, Claim>, options?: StepOptions): Promise<RemoveResult>;
-  /** @internal Settles those inserts with an unknown outcome that it can, and gives their results. */
+  /**
+   * @internal Finds out the outcome of ambiguous inserts where it can, and returns the results for those
+   * keys.
+   */
   recover?(claims: ReadonlyMap<string, Claim>, options: TtlOptions): Promise<Map<string, InsertResult>>;
   /** @internal */
   toTicket?(claims: ReadonlyMap<string, Claim>, ttl: number): string;
   /** @internal */
   readonly tickets?: Tickets;
-  /** Checks a document and freezes its value when `lease()` is called. `insert` and the claims get the result. */
+  /** Called by `lease()` to check a document and copy its value. `insert` and the claims then get that copy. */
   snapshot?(key: string, value: unknown): unknown;
   /** The store rounds each TTL up to a multiple of this many milliseconds. Default: 1. */
   readonly ttlResolution?: number | undefined;
 }
 
-/** Each of insert, touch and remove is needed in callback form, `Async` form or both. */
+/** A store needs insert, touch and remove. Each can be in callback form, in `Async` form, or in both. */
 export interface Store {
   insert?(
     docs: Map<string, unknown>,
@@ -104,8 +109,8 @@ export interface Store {
   touch?(keys: string[], options: TtlOptions, callback: StoreCallback<Map<string, TouchResult>>): unknown;
   touchAsync?(keys: string[], options: TtlOptions): PromiseLike<Map<string, TouchResult>>;
   remove?(keys: string[], callback: StoreCallback<RemoveResult>): unknown;
-  /** An answer without a summary means that all the keys were removed. */
+  /** Resolving without a result means that all the keys were removed. */
   removeAsync?(keys: string[]): PromiseLike<RemoveResult | void>;
-  /** When present, leases touch and remove through this instead. */
+  /** If this is present, leases use its `touch` and `remove` instead of the store's. */
   readonly ownership?: Ownership | undefined;
 }

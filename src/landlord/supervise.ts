@@ -3,11 +3,13 @@ import { countdown, nextTurn, now, pause } from '../core/waiting';
 import { ExpiredError, LeaseError, warnOfOrphans } from './errors';
 import type { Lease } from './lease';
 
-/** What `withLease` runs. `signal` aborts if the lease is lost or the caller's own signal aborts. */
+/**
+ * The work that `withLease` runs. `signal` aborts if the lease is lost, or if the caller's own signal aborts.
+ */
 export type Work<T, Result> = (lease: Lease<T>, signal: AbortSignal) => Result | PromiseLike<Result>;
 
 export interface Supervision {
-  /** What becomes of the keys when the work returns. */
+  /** What happens to the keys when the work returns. */
   ending: 'confirm' | 'release';
   maxDuration: number;
   signal: AbortSignal | undefined;
@@ -16,11 +18,12 @@ export interface Supervision {
 const ranOut = (lease: Lease): ExpiredError =>
   new ExpiredError('the lease ran out while the work was still running', [...lease.documents.keys()]);
 
-/** Renewing after a third of the time leaves room for a slow or lost request. */
+/** Renews after a third of the TTL, which leaves time for a slow or lost request. */
 async function keepRenewing(lease: Lease, maxDuration: number, done: AbortSignal): Promise<void> {
   const allowance = countdown(maxDuration);
   for (let sentAt = now(); ;) {
-    // Counted from when the last renewal was sent, since busy work may have kept its reply waiting.
+    // Count from when the last renewal was sent, because busy work may have delayed the handling of its
+    // reply.
     const age = now() - sentAt;
     await pause((lease.timeLeft + age) / 3 - age, done);
     if (done.aborted || allowance() <= 0) return;
@@ -29,17 +32,21 @@ async function keepRenewing(lease: Lease, maxDuration: number, done: AbortSignal
   }
 }
 
-/** Notices the end of the lease when renewals have stopped or hang. */
+/** Throws when the lease's time runs out, which happens if renewals have stopped or hang. */
 async function watchClock(lease: Lease, done: AbortSignal): Promise<void> {
   while (!done.aborted) {
-    // After work that has blocked the thread, timers fire before a renewal's reply is read.
+    // After work has blocked the event loop, timers fire before a renewal's reply is read. So wait one more
+    // turn.
     if (lease.timeLeft <= 0) await new Promise<void>(nextTurn);
     if (lease.timeLeft <= 0) throw ranOut(lease);
     await pause(lease.timeLeft, done);
   }
 }
 
-/** Removes the keys, and gives those that were lost. Those that may remain go on the lease's own error, or else into a process warning. */
+/**
+ * Removes the keys, and returns those that had been lost. Orphans are set on `ownError` if there is one, and
+ * otherwise reported in a process warning.
+ */
 async function giveUp(lease: Lease, ownError?: LeaseError): Promise<string[]> {
   try {
     return await lease.giveUp();
@@ -52,8 +59,9 @@ async function giveUp(lease: Lease, ownError?: LeaseError): Promise<string[]> {
 }
 
 /**
- * Runs the work while keeping the lease alive, then confirms or releases it. The work may still be using the
- * keys when the lease is lost, so it is told at once, and they are removed only after it has settled.
+ * Runs the work while renewing the lease, and then confirms or releases it. If the lease is lost, the work's
+ * signal aborts at once. The keys are removed only after the work has settled, because it may still be using
+ * them.
  */
 export async function supervise<T, Result>(
   lease: Lease<T>,
@@ -62,7 +70,7 @@ export async function supervise<T, Result>(
 ): Promise<Result> {
   const lost = new AbortController();
   const done = new AbortController();
-  // Kept here too, since the sandbox's own AbortController may forget it.
+  // We keep the reason ourselves, because the `AbortController` of a test sandbox may drop it.
   let stopped: { reason: unknown } | undefined;
   const stop = (reason: unknown): void => lost.abort((stopped ??= { reason }).reason);
   const stopListening = onAbort(signal, stop);
@@ -87,10 +95,10 @@ export async function supervise<T, Result>(
       await Promise.all(monitors);
     }
     if (lease.isSettled) return result;
-    // Work that was told to stop may have returned half done.
+    // Work that was aborted may have returned before it was done, so the call fails even so.
     if (stopped) throw stopped.reason;
     if (ending === 'confirm') return await lease.confirm().then(() => result);
-    // Work that blocks the thread gives the clock no chance to speak.
+    // If the work blocked the event loop, `watchClock` had no chance to run.
     if (lease.timeLeft <= 0) throw ranOut(lease);
     const keys = await giveUp(lease);
     if (keys.length) throw new ExpiredError(`the lock no longer held ${JSON.stringify(keys)}`, keys);

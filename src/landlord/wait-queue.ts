@@ -1,46 +1,54 @@
 /**
- * The order in which the calls of one process get a key.
+ * Decides the order in which the calls of one process get a key.
  *
- * A call that waits joins the queue of each of its keys, and tries for them only when no earlier call is ahead of it.
- * So waiters are served in order of arrival, and only the first of them polls. A release in this process wakes it.
+ * A call that waits joins the queue of each of its keys, and tries to take them only when no earlier call is
+ * ahead of it. So waiters are served in order of arrival, and only the first one polls. A release in this
+ * process wakes it.
  *
- * A waiter that cannot use a key must not keep others from it for long. A later call may therefore pass it in two cases:
+ * A waiter that cannot use a key must not keep others from it for long. So a later call may pass it in two
+ * cases:
  *
- * - The waiter's store is failing, for a reason that need not affect the later call.
- * - The waiter also needs another key, and that one has been taken for a long time. Its holder may even be waiting for
- *   the later call, as when one `withLock` is nested in another.
+ * - The waiter's store is failing, for a reason that may not affect the later call.
+ * - The waiter also needs another key, which has been taken for a long time. That key's holder may even be
+ *   waiting for the later call, as when one `withLock` is nested in another.
  *
- * A waiter in another process can only poll, and a key that is retaken at once leaves it a gap too short to hit.
- * After holding a key back to back for a while, this process therefore leaves it free for longer than a poll takes.
+ * A waiter in another process can only poll. If this process retook a key at once after each release, that
+ * waiter would never find it free. So after holding a key back to back for a while, this process leaves it
+ * free for longer than one poll interval.
  */
 import { now, pause, startTimer, type Wakeup } from '../core/waiting';
 
-/** Milliseconds between a waiter's tries, before jitter adds up to half as much again. */
+/** Milliseconds between a waiter's attempts. Jitter adds up to 50%. */
 export const POLL = 50;
 const GAP = POLL * 2;
 const LONGEST_STREAK = 400;
-/** Milliseconds for which a waiter that is getting nowhere holds up the later ones. */
+/** How many milliseconds a waiter that makes no progress may block the later ones. */
 const LONGEST_STALL = 1000;
 
 interface Queue {
   /** In order of arrival. */
   readonly waiters: Set<Waiter>;
-  /** Since when the key has been found taken, with no sign that it has changed hands. */
+  /** When the key was first found taken. It is reset when the key changes hands. */
   takenSince?: number;
 }
 
-/** What this process knows of the keys in one collection or store. */
+/** The wait queues for the keys of one collection or store. */
 export interface WaitQueues {
   readonly byKey: Map<string, Queue>;
-  /** The keys that were released within the last gap, oldest first. */
+  /**
+   * The keys that were released within the last `GAP`, oldest first, with the time since when this process
+   * has held each back to back.
+   */
   readonly streaks: Map<string, { since: number; releasedAt: number }>;
-  /** The causes that a call which is still waiting has warned of. */
+  /** The causes that a call which is still waiting has already warned about. */
   readonly warnings: Set<string>;
 }
 
 const queuesByOwner = new WeakMap<object, Map<string, WaitQueues>>();
 
-/** The same for all landlords whose keys are in the same place: a cluster and a path in it, or a store. */
+/**
+ * The queues that all landlords share for one place: a connection and a collection's path, or a custom store.
+ */
 export function waitQueuesAt(owner: object, path = ''): WaitQueues {
   const byPath = queuesByOwner.get(owner) ?? new Map<string, WaitQueues>();
   const queues = byPath.get(path) ?? { byKey: new Map(), streaks: new Map(), warnings: new Set() };
@@ -50,26 +58,28 @@ export function waitQueuesAt(owner: object, path = ''): WaitQueues {
 
 /** One call, from its first wait until it releases its keys. */
 export class Waiter {
-  /** The queues that it stands in, by key. Empty if it does not wait. */
+  /** The queues that this call has joined, by key. Empty if the call does not wait. */
   readonly #joined = new Map<string, Queue>();
   readonly #arrivedAt = now();
   readonly #wakeup: Wakeup = {};
-  /** It has been behind another call, or a try has failed. */
+  /** The call has been behind another one, or one of its attempts has failed. */
   #hasWaited = false;
-  /** It sleeps until the calls ahead let it go, as opposed to until its next poll. */
+  /** The call is sleeping until the calls ahead of it leave, and not just until its next poll. */
   #isParked = false;
   /** A key has been released since this call last tried for it. */
   #isFreed = false;
-  /** Its last try ended with an error of the store, or is taking too long. */
+  /** The last attempt failed with an error of the store, or is taking too long. */
   #isFailing = false;
   #streakSince = Infinity;
 
   constructor(
     private readonly queues: WaitQueues,
-    /** Calls with the same store and keys would fail alike. */
+    /**
+     * Calls with the same store and the same keys would fail in the same way, so one need not pass the other.
+     */
     private readonly store: object,
     private readonly keys: string[],
-    /** Milliseconds of its `wait` that are left. */
+    /** How many milliseconds of the call's `wait` are left. */
     private readonly timeLeft: () => number,
     private readonly signal: AbortSignal | undefined,
   ) {
@@ -82,15 +92,15 @@ export class Waiter {
   }
 
   /**
-   * Resolves when the call may try for its keys, which is `delay` from now if nobody is ahead of it. A call whose
-   * `wait` ends gets one try out of order, as its keys may be free after all.
+   * Resolves when the call may try to take its keys. That is after `delay` if nobody is ahead of it. When its
+   * `wait` ends, a call gets one last attempt out of order, because its keys may be free after all.
    */
   async untilNextTry(delay = 0): Promise<void> {
     while (this.#isBehind() && this.timeLeft() > 0 && !this.signal?.aborted) {
       this.#hasWaited = this.#isParked = true;
       await pause(this.timeLeft(), this.signal, this.#wakeup);
       this.#isParked = false;
-      // The one ahead has most likely just taken the key.
+      // The call that was ahead has most likely just taken the key.
       delay = POLL;
     }
     if (!this.#isFreed) await pause(Math.min(delay, this.timeLeft()), this.signal, this.#wakeup);
@@ -98,7 +108,10 @@ export class Waiter {
     await pause(this.#gapLeft(), this.signal);
   }
 
-  /** Runs one try. A store that has stopped answering takes several timeouts to say so, which nobody else waits for. */
+  /**
+   * Runs one attempt. An unresponsive store takes several timeouts to fail, so after `LONGEST_STALL` we let
+   * others pass.
+   */
   attempt(tryForKeys: () => Promise<void>): Promise<void> {
     if (this.#joined.size === 0) return tryForKeys();
     return tryForKeys().finally(startTimer(LONGEST_STALL, () => this.storeFailed()));
@@ -109,7 +122,7 @@ export class Waiter {
     this.#wake(this.#joined.values());
   }
 
-  /** A try found these keys taken, and the others free. */
+  /** Called when an attempt has found these keys taken, and the others free. */
   collided(taken: string[]): void {
     this.#hasWaited = true;
     this.#isFailing = false;
@@ -123,7 +136,7 @@ export class Waiter {
     this.#wake(affected);
   }
 
-  /** Gives up its place in the queues. */
+  /** Leaves all the queues. */
   leave(): void {
     for (const [key, { waiters }] of this.#joined) {
       waiters.delete(this);
@@ -133,7 +146,7 @@ export class Waiter {
     this.#joined.clear();
   }
 
-  /** The call has its keys now. */
+  /** Called when the call has got its keys. */
   acquired(): void {
     const time = (this.#streakSince = now());
     for (const { since, releasedAt } of this.#streaks())
@@ -141,7 +154,7 @@ export class Waiter {
     for (const queue of this.#queuesOfKeys()) queue.takenSince = undefined;
   }
 
-  /** The call has released its keys. */
+  /** Called when the call has released its keys. */
   released(): void {
     const { streaks } = this.queues;
     const releasedAt = now();
@@ -158,7 +171,10 @@ export class Waiter {
     this.#wake(queues, true);
   }
 
-  /** Wakes the waiters that nobody is ahead of. Only a release is a reason to cut the wait for a poll short. */
+  /**
+   * Wakes the waiters that have nobody ahead of them. One that is waiting for its next poll is woken only by
+   * a release.
+   */
   #wake(queues: Iterable<Queue>, isRelease = false): void {
     for (const { waiters } of queues) {
       for (const waiter of waiters) {
@@ -166,7 +182,7 @@ export class Waiter {
           waiter.#isFreed ||= isRelease;
           waiter.#wakeup.wake?.();
         }
-        // Nobody can pass this one, so the rest of a long queue needs no look.
+        // Nobody can pass this waiter, so we need not look at the rest of a long queue.
         if (waiter.#joined.size === 1 && waiter.#hasWaited && !waiter.#isFailing) break;
       }
     }
@@ -183,13 +199,15 @@ export class Waiter {
   }
 
   #holdsUp(later: Waiter): boolean {
-    // A call on its first try is no waiter yet. Only those with its first key line up, so that a burst stays in order.
+    // A call on its first attempt blocks only the calls with the same first key. That keeps a burst of calls
+    // in order.
     if (!this.#hasWaited && this.keys[0] !== later.keys[0]) return false;
     if (this.#isFailing && this.store !== later.store) return false;
     for (const [key, { takenSince }] of this.#joined) {
       if (later.#joined.has(key)) continue;
       if (this.#isFailing) return false;
-      // The longer this call has waited, the longer it holds the others up, so it outlasts any holder in the end.
+      // The longer this call has waited, the longer it blocks the others. So in the end it outlasts any
+      // holder.
       if (
         takenSince !== undefined &&
         now() - takenSince > LONGEST_STALL + Math.max(0, takenSince - this.#arrivedAt)

@@ -1,4 +1,4 @@
-/** The server keeps running under a test's fake timers, which replace the globals and may replace these exports. */
+/** Saved at load time, so that the server keeps running under a test's fake timers. */
 import { performance } from 'node:perf_hooks';
 import * as timers from 'node:timers';
 
@@ -7,10 +7,10 @@ export const { setTimeout, clearTimeout } = timers;
 /** Milliseconds since the process started. */
 const uptime: () => number = performance.now.bind(performance);
 
-/** The real time at which it started, in epoch milliseconds. */
+/** When the process started, in epoch milliseconds. */
 const STARTED_AT = performance.timeOrigin;
 
-/** The time of one server. Like the real one's, it counts uptime and ignores changes to the wall clock. */
+/** One server's clock. Like a real server's, it counts uptime and ignores changes to the wall clock. */
 export class Clock {
   #origin = STARTED_AT;
   #lastCas = 0n;
@@ -29,13 +29,16 @@ export class Clock {
     this.#lastCas = 0n;
   }
 
-  /** As after a write from a clock that is so far ahead. Each CAS then counts up from there, until time catches up. */
+  /**
+   * Acts like a write from a clock that is this far ahead. Each CAS then counts up from there, until the time
+   * catches up.
+   */
   advanceCas(milliseconds: number): void {
     const ahead = this.#casAt(milliseconds);
     if (ahead > this.#lastCas) this.#lastCas = ahead;
   }
 
-  /** What `$vbucket.HLC` gives: the time that the next CAS will have, and whether that is the real time. */
+  /** The value of `$vbucket.HLC`: the time that the next CAS will have, and whether that is the real time. */
   hybridTime(): { now: string; mode: 'real' | 'logical' } {
     return this.#lastCas > this.#casAt(1)
       ? { now: String(this.#lastCas / 1_000_000_000n), mode: 'logical' }

@@ -15,7 +15,10 @@ export interface Cluster extends Credentials {
   faults: Faults;
   traffic: Traffic;
   latency: number;
-  /** How often the server has been reset. A request from before the last reset must not land after it. */
+  /**
+   * How many times the server has been reset. A delayed request from before a reset must not be applied after
+   * it.
+   */
   resets: number;
   versions: string[];
   /** Each node has a key-value port of its own. */

@@ -12,9 +12,11 @@ export interface ServerOptions {
   port?: number | undefined;
   /** Collections besides the default one, as `scope.collection`. */
   collections?: string[] | undefined;
-  /** Milliseconds by which each reply to a document request is held. Default: 0. */
+  /** Milliseconds by which each reply to a document request is delayed. Default: 0. */
   latency?: number | undefined;
-  /** The names of its buckets. Each gets the collections and settings here. Default: only `bucketName`. */
+  /**
+   * The names of the buckets. Each gets the collections and settings given here. Default: only `bucketName`.
+   */
   buckets?: string[] | undefined;
   /** The bucket that `server.bucketName` names. Default: the first of `buckets`, or else `'default'`. */
   bucketName?: string | undefined;
@@ -26,11 +28,17 @@ export interface ServerOptions {
   maxTtl?: number | undefined;
   /** How many nodes share the documents. Default: 1. */
   nodes?: number | undefined;
-  /** Further copies of each document, each on another node. With too few nodes, durable writes fail. Default: 0. */
+  /**
+   * How many replicas each document has, each on another node. With too few nodes, durable writes fail.
+   * Default: 0.
+   */
   replicas?: number | undefined;
   /** The bucket's minimum durability, which applies to stores and removes but not to a touch. Default: none. */
   minimumDurability?: 'none' | 'majority' | 'majorityAndPersistActive' | 'persistToMajority' | undefined;
-  /** Each node's version, which decides how it treats locks. Other nodes run the first. Default: `['7.6.0-0000-enterprise']`. */
+  /**
+   * Each node's version, which decides how it treats locks. Nodes that are not listed run the first version.
+   * Default: `['7.6.0-0000-enterprise']`.
+   */
   versions?: string[] | undefined;
 }
 
@@ -60,7 +68,7 @@ function levelOf(name: string): number {
 }
 
 export function createCluster(options: ServerOptions): Cluster {
-  // A misspelt option would give a server that is not the one that its tests assume.
+  // With a misspelled option, the tests would run against another server than they assume.
   for (const [name, value] of Object.entries(options)) {
     if (value !== undefined && !Object.hasOwn(KNOWN, name))
       process.emitWarning(

@@ -20,33 +20,35 @@ export interface TestServer {
   /** A snapshot of the counts since the start or the last `resetStats()`. */
   readonly stats: Stats;
   resetStats(): void;
-  /** Moves the clock for expiry and locks forward by so many milliseconds. */
+  /** Moves the server's clock forward by this many milliseconds, so that documents expire and locks end. */
   advance(milliseconds: number): void;
   /**
-   * Puts every new CAS so many milliseconds ahead of the clock, until the clock catches up. On a real server, one write
-   * from a fast clock does that to its vbucket, as XDCR or a restore can bring. Expiry and locks are not affected.
+   * Puts every new CAS this many milliseconds ahead of the clock, until the clock catches up. Expiry and
+   * locks are not affected. On a real server, this happens to a vbucket when XDCR or a restore brings it a
+   * write from a fast clock.
    */
   advanceCas(milliseconds: number): void;
-  /** Makes matching requests go wrong. */
+  /** Injects a fault into the matching requests. */
   fault(fault: Fault | FaultChooser): FaultHandle;
   clearFaults(): void;
   /**
-   * Stops writes from reaching the replicas, or the disk, on one node or all. Durable writes then stay pending.
-   * Gives a function that lets them through.
+   * Stops writes from reaching the replicas or the disk, on one node or on all. Durable writes then stay
+   * pending. Returns a function that ends the hold.
    */
   hold(progress: 'replication' | 'persistence', node?: number): () => void;
-  /** Takes a node out. Its replicas take over, without the writes that had not reached them. */
+  /** Fails a node over. Its replicas take over, and the writes that had not reached them are lost. */
   failover(node: number): void;
-  /** Reports each document request once it has run. Gives a function that stops the reports. */
+  /** Calls the listener after each document request has run. Returns a function that removes the listener. */
   observe(listener: (execution: Execution) => void): () => void;
-  /** Sets the handler that sees each HTTP request first, and so supplies query and view replies. */
+  /** Sets a handler that sees each HTTP request first. Use it to supply the replies to queries and views. */
   onHttp(handler: HttpHandler | undefined): void;
   /**
-   * Readies the server for the next test. Documents, faults, holds, failovers, observers, the HTTP handler, the counts
-   * and the moved clock go. Connections, buckets, scopes, collections, indexes and design documents stay.
+   * Prepares the server for the next test. It clears documents, faults, holds, failovers, observers, the HTTP
+   * handler and the counts, and resets the clock. It keeps connections, buckets, scopes, collections, indexes
+   * and design documents.
    */
   reset(): void;
-  /** Closes all ports and connections. Harmless when repeated. */
+  /** Closes all ports and connections. It is safe to call again. */
   stop(): Promise<void>;
 }
 

@@ -10,12 +10,15 @@ export interface AdoptResult {
   adopted: number;
   /** The keys that do not exist, or whose `insert` has not finished. */
   misses: string[];
-  /** The values that another document holds. Their documents do hold the claims on their other values. */
+  /**
+   * The values that another document already has. The documents listed here still get the claims on their
+   * other values.
+   */
   duplicates: Duplicate[];
   errors: KeyMap<CodedError>;
 }
 
-/** Keys are taken from the iterable this many windows at a time, which bounds the memory. */
+/** Keys are read from the iterable in chunks of this many times `concurrency`, which limits the memory used. */
 const WINDOWS_PER_CHUNK = 4;
 
 async function* chunksOf(
@@ -24,7 +27,7 @@ async function* chunksOf(
   check: (key: unknown) => string,
 ): AsyncIterable<string[]> {
   const isAsync = typeof given === 'object' && given !== null && Symbol.asyncIterator in given;
-  // A stream can be checked only as it comes.
+  // An array is checked before anything is written. Other iterables can be checked only as their keys arrive.
   if (Array.isArray(given)) for (const key of given) check(key);
   let chunk = new Set<string>();
   for await (const key of isAsync ? (given as AsyncIterable<unknown>) : checkKeyList('keys', given)) {
@@ -44,7 +47,8 @@ export async function adopt(claims: Claims, keys: unknown, options: Options): Pr
     const version = await storage.readFinished(key);
     if (!version) return undefined;
     const values = schema.valuesOf(key, version.value, storage.transcoder);
-    // Any other failure of the check would hide the keys' own outcomes. Each new claim is still checked by itself.
+    // Ignore other failures of the check, so that each key reports its own outcome. New claims are still
+    // checked.
     await (maxTtlCheck ??= claims.checkNoMaxTtl().catch((error: unknown) => {
       if (error instanceof MaxTtlError) throw error;
     }));

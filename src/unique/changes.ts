@@ -1,7 +1,7 @@
 /**
- * Updates and removes of an indexed document. They are calls of `atomic`, whose rounds reach the document this way:
- * each change takes the claims on its new values before the next one builds on it, and once the round's write has
- * landed, the claims on the values that are gone are freed.
+ * Updates and removes an indexed document. Both run in the rounds of `atomic`, with two additions. Each
+ * change takes the claims on its new values before the next change builds on it. And after the round's write
+ * has succeeded, the claims on the values that the document no longer has are freed.
  */
 import { VERBATIM, type Encoded } from '../core/documents/encoding';
 import { AmbiguousWriteError } from '../core/errors/classes';
@@ -19,11 +19,14 @@ import { checkCasIsNotAhead, expiryTimeOf } from './expiry';
 import { without, type Values } from './schema';
 import { Storage, type StoredClaim, type Version } from './storage';
 
-/** What one call brings to each round that it takes part in. */
+/** One call's own state, which is kept across all the rounds that it takes part in. */
 interface Change {
-  /** With the call's own options and signal. */
+  /** The claims, accessed with this call's options and signal. */
   claims: Claims;
-  /** What any of its attempts has set out to claim, and no write has dealt with yet. */
+  /**
+   * The values that any of its attempts has tried to claim, and that no successful write has kept or freed
+   * yet.
+   */
   uncommittedClaims: Values;
 }
 
@@ -32,7 +35,10 @@ class IndexedAccess implements Access<Change> {
   /** The values of the stored document, and those after the changes so far. */
   #before: Values = new Map();
   #after: Values = new Map();
-  /** The claims that this round has written, and the stored document's that it has read in order to free them. */
+  /**
+   * The claims that this round has written. Below: the stored document's claims that it has read in order to
+   * free them.
+   */
   readonly #taken = new Map<string, StoredClaim>();
   readonly #dropped = new Map<string, StoredClaim | undefined>();
   readonly #claimants: Change[] = [];
@@ -70,7 +76,8 @@ class IndexedAccess implements Access<Change> {
       this.#after = values;
       return outcome;
     };
-    // A document that expires may have been taken for gone by another clock, so its old claims prove nothing.
+    // If the document expires, a node with a faster clock may have let somebody take its claims. So take them
+    // all again.
     const gained = without(this.#version?.expiryTime ? values : without(values, this.#before), this.#taken);
     const dropped = without(without(this.#before, values), this.#dropped);
     return gained.size || dropped.size ? this.#prepare(change, gained, dropped).then(accept, fail) : accept();
@@ -154,7 +161,7 @@ export class Changes {
       signal,
       read: subRequestOptions(write, { signal: undefined }),
       write: { ...write, signal: undefined, transcoder, expiry, preserveExpiry: expiry === undefined },
-      // A remove does not look at the document, which may not even parse.
+      // A remove does not decode the document, which may not even parse.
       transcoder: operation === 'remove' ? VERBATIM : transcoder,
       atomicTimeout,
       atomicLock: false,
@@ -165,7 +172,8 @@ export class Changes {
     try {
       return await this.#atomic.enqueue(key, transform, plan);
     } catch (error) {
-      // Fencing would settle a write that is in doubt against the caller, though it may still land.
+      // Releasing the claims would bump the document's CAS, and so make a write fail that may still be
+      // applied.
       if (error instanceof AmbiguousWriteError) accessData.uncommittedClaims.clear();
       throw error;
     } finally {

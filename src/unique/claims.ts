@@ -1,12 +1,17 @@
 /**
- * Taking and releasing the claims on values.
+ * Takes and releases claims.
  *
- * A claim is live only while its owner exists and has the value. Anything else is debris that the next taker may
- * clear, but the owner may be about to get the value, by a write that is still on its way. Two rules make that safe.
- * Whoever is about to give a document a value writes the claim after learning the document's CAS, even if the
- * claim names it already. And whoever clears a claim notes its CAS first, then reads the owner and rewrites it.
- * The writer then either came before that rewrite and fails on the owner's CAS, or came after the note and has
- * changed the claim's CAS.
+ * A claim is live only while its owner exists and has the value. Any other claim is stale, and the next call
+ * that wants the value may take it over. But the owner may be about to get the value, through a write that is
+ * still in flight. Two rules make this safe:
+ *
+ * 1. A call that will give a document a value first reads the document's CAS, and then writes the claim. It
+ *    does so even if the claim already names that document.
+ * 2. A call that takes over a stale claim first notes the claim's CAS. It then reads the owner and rewrites
+ *    it unchanged, which bumps the owner's CAS.
+ *
+ * So either the first call read the owner before the bump, and its write fails on the owner's CAS. Or it
+ * wrote the claim after the second call noted its CAS, and the takeover fails.
  */
 import { BlockedError } from '../core/errors/classes';
 import { isTaken } from '../core/errors/classify';
@@ -24,16 +29,16 @@ export interface Duplicate {
   /** The document that wants the value. */
   key: string;
   field: string;
-  /** After `normalize`. */
+  /** The value after `normalize`. */
   value: string;
   /** The document that has it. */
   owner: string;
 }
 
-/** Milliseconds for which a taker waits to see how an owner's unfinished call turns out. */
+/** How many milliseconds a call that wants a value waits for the claim's owner to finish its own call. */
 export const OWNER_WAIT = { update: 25, insert: 100, insertOfLaterKey: 500 };
 
-/** What an owner says about a claim. */
+/** The state of the document that a claim names. */
 type OwnerState =
   | { is: 'missing' }
   | { is: 'unfinished'; hasValue: boolean }
@@ -52,14 +57,14 @@ export class Claims {
     private readonly maxTtl: MaxTtlWatch,
   ) {}
 
-  /** The same for a call with other options. */
+  /** The same claims, accessed with the options of one call. */
   through(storage: Storage): Claims {
     return new Claims(storage, this.schema, this.maxTtl);
   }
 
   /**
-   * Takes the claims side by side, and gives the values that others have, by the key of their claims.
-   * Each claim that it gets is put in `held`, even if another fails.
+   * Takes the claims in parallel. Returns the values that other documents have, by claim key. Each claim that
+   * it gets is added to `held`, even if another one fails.
    */
   take(
     key: string,
@@ -81,13 +86,13 @@ export class Claims {
     return this.maxTtl.check(this.storage, `${this.schema.prefix}#maxTTL`);
   }
 
-  /** Takes them all, or fails with a collision. */
+  /** Takes all the claims, or fails with a `CollisionError`. */
   async require(key: string, values: Values, held?: Map<string, StoredClaim>): Promise<void> {
     const duplicates = await this.take(key, values, held);
     if (duplicates.size) throw collision([...duplicates.values()], [...duplicates.keys()]);
   }
 
-  /** Gives the values that others have, and writes nothing. */
+  /** Returns the values that other documents have. Writes nothing. */
   check(key: string, values: Values): Promise<Map<string, Duplicate>> {
     return this.#duplicates(key, values, async (value) => {
       const owner = (await this.storage.readClaim(value.claimKey))?.owner;
@@ -95,16 +100,19 @@ export class Claims {
     });
   }
 
-  /** Those of these claims that name the document, to be freed after its next write. */
+  /** Reads the claims that name this document, so that they can be freed after its next write. */
   async held(key: string, values: Values): Promise<StoredClaim[]> {
     const claims = await this.storage.each([...values.keys()], (claimKey) =>
       this.storage.readClaim(claimKey),
     );
-    // One that cannot be read stays as debris, which is no reason to fail the write.
+    // A claim that we cannot read is left behind as stale. That is harmless, so the write goes on.
     return claims.filter((claim): claim is StoredClaim => (claim as StoredClaim | undefined)?.owner === key);
   }
 
-  /** Removes claims that were read before a successful write of their owner, which has fenced them. */
+  /**
+   * Removes claims that were read before a successful write of their owner. That write has already bumped the
+   * CAS.
+   */
   free(claims: StoredClaim[]): Promise<void> {
     const byKey = new Map(claims.map((claim) => [claim.key, claim]));
     return this.#cleanUp([...byKey.keys()], (claimKey) =>
@@ -112,14 +120,18 @@ export class Claims {
     );
   }
 
-  /** Gives up claims after a failure. Another call on the same document may rely on one, so each is judged first. */
+  /**
+   * Releases claims after a failure. Another call on the same document may rely on one, so each is checked
+   * first.
+   */
   release(key: string, values: Values): Promise<void> {
     if (this.storage.signal) return this.through(this.storage.withoutSignal).release(key, values);
     return this.#cleanUp([...values.keys()], async (claimKey) => {
       const claim = await this.storage.readClaim(claimKey);
       if (claim?.owner !== key) return;
       const ownerState = await this.#readOwnerState(key, values.get(claimKey) as Value);
-      // A claim that stays blocks nobody, so it is no reason to hide a document that is about to expire.
+      // Rewriting a document that is about to expire would make it look unfinished. A stale claim blocks
+      // nobody, so in that case we leave it.
       if (isLive(ownerState) || (ownerState.is === 'finished' && !this.#survivesRewrite(ownerState.version)))
         return;
       await this.#blockPendingWrites(key, ownerState);
@@ -127,7 +139,7 @@ export class Claims {
     });
   }
 
-  /** Gives the other document that has the value, or else our claim. */
+  /** Returns our claim, or the key of the other document that has the value. */
   #takeOne(key: string, value: Value): Promise<string | StoredClaim> {
     const { claimKey } = value;
     let watched: { owner: string; since: number } | undefined;
@@ -164,9 +176,9 @@ export class Claims {
     return wouldBeFinished(expiryTime, clock ? clock.now * 1000 : Date.now(), this.storage.settings.ttl);
   }
 
-  /** Makes sure that no write which is on its way can give the owner the value. */
+  /** Makes sure that no write in flight can still give the owner the value. */
   async #blockPendingWrites(owner: string, ownerState: OwnerState): Promise<void> {
-    // An unfinished document can only be confirmed as it is.
+    // An unfinished document needs nothing, because its confirm cannot change its values.
     if (ownerState.is === 'missing') await this.storage.requireMissing(owner);
     if (ownerState.is === 'finished') await this.storage.bumpCas(owner, ownerState.version);
   }
@@ -187,7 +199,7 @@ export class Claims {
     return duplicates;
   }
 
-  /** Best effort: a claim that stays is debris, and blocks nobody. */
+  /** Ignores failures, because a stale claim blocks nobody. */
   async #cleanUp(claimKeys: string[], step: (claimKey: string) => Promise<void>): Promise<void> {
     await this.storage.each(claimKeys, (claimKey) =>
       this.storage
@@ -201,8 +213,12 @@ export class Claims {
 }
 
 /**
- * Fencing an `update` at once would let two of them undo each other for ever, and giving way to an `insert` at once
- * would fail us for a rival that is about to fail too. Of two inserts that wait for each other, one must stop first.
+ * How long to wait for the claim's owner before we act.
+ *
+ * If the owner lacks the value, its `update` may be in flight. Bumping its CAS at once would let two updates
+ * defeat each other for ever. If the owner is an unfinished `insert`, it may be about to fail, so we should
+ * not report a collision at once. When two inserts wait for each other, the order of their keys decides which
+ * gives up first.
  */
 function waitLimitFor(ownerState: OwnerState, outranksOwner: boolean): number {
   if (ownerState.is === 'finished' && !ownerState.hasValue) return OWNER_WAIT.update;

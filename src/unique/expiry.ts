@@ -1,25 +1,39 @@
-/** An expiry marks an unfinished document, unless it is too long to be that of an `insert`. */
+/**
+ * An `insert` first writes its document with a short expiry. So a document with such a short expiry is
+ * "unfinished".
+ */
 import { StewardError } from '../core/errors/classes';
 import { FIRST_TIMESTAMP, outOfRange } from '../core/input/checks';
 import { digitsOf, type Cas } from '../core/sdk-internals';
 
-/** Milliseconds past `ttl` up to which an expiry still counts as that of an `insert`. All releases must agree on it. */
+/**
+ * An expiry of up to `ttl` plus this many milliseconds counts as short. All releases must use the same value.
+ */
 const SLACK = 10_000;
-/** The server adds whole seconds of uptime to a start in whole seconds, so an expiry can come out this much shorter than was asked. */
+/**
+ * The server rounds both its start time and its uptime to seconds, so a document can expire this many
+ * milliseconds early.
+ */
 const ROUNDING = 2000;
 
-/** A CAS is the time of its write in nanoseconds, unless the vbucket's clock is ahead. This gives Unix milliseconds. */
+/**
+ * The time of a write in Unix milliseconds. A CAS is that time in nanoseconds, unless the vbucket's clock is
+ * ahead.
+ */
 export const timeOf = (cas: Cas | string): number => Number(digitsOf(cas as Cas)) / 1e6;
 
-/** Both times are the server's, so every process judges a version alike. `expiryTime` is in Unix seconds. */
+/** Both times come from the server, so all processes agree on the answer. `expiryTime` is in Unix seconds. */
 export const isFinished = (expiryTime: number, writtenAt: number, ttl: number): boolean =>
   expiryTime === 0 || expiryTime * 1000 - writtenAt > ttl + SLACK;
 
-/** Whether a version with this expiry that is written at about this time would count as finished. */
+/** Whether a document with this expiry would count as finished if it were written at about this time. */
 export const wouldBeFinished = (expiryTime: number, writtenAt: number, ttl: number): boolean =>
   isFinished(expiryTime, writtenAt + ROUNDING, ttl);
 
-/** The expiry in Unix seconds that a write at this time gets for a checked `expiry`. */
+/**
+ * The expiry in Unix seconds that a document gets if it is written at `time` with this checked `expiry`
+ * option.
+ */
 export const expiryTimeOf = (expiry: number, time: number): number =>
   expiry === 0 || expiry >= FIRST_TIMESTAMP ? expiry : time / 1000 + expiry;
 
@@ -40,7 +54,7 @@ export function checkCasIsNotAhead(
   );
 }
 
-/** Refuses a checked expiry with which a document would count as unfinished. */
+/** Refuses an `expiry` so short that the document would count as unfinished. */
 export function checkLongEnough(expiry: number | undefined, ttl: number): void {
   if (!expiry) return;
   const seconds = expiry < FIRST_TIMESTAMP ? expiry : expiry - Date.now() / 1000;

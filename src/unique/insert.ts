@@ -1,10 +1,11 @@
 /**
- * An insert writes its document with a short expiry, takes its claims, and then confirms the document by its CAS.
- * The document comes first, so that the claims are live from the moment that they are taken.
+ * An insert writes its document with a short expiry, takes the claims, and then confirms the document with
+ * its CAS. The document comes first, so that each claim is live from the moment that it is taken.
  *
- * Who wrote an unfinished document does not matter, only its bytes. So an insert gets past a lost reply, or a CAS
- * that an attribute write has moved, by starting again on the version that it finds. If that is the work of a twin,
- * both confirm one version, and only one of them can succeed.
+ * It does not matter who wrote an unfinished document, only that it has our bytes. So after a lost reply, or
+ * after an attribute write has changed the CAS, an insert starts again on the version that it finds. If a
+ * concurrent duplicate of this call wrote that version, both calls confirm the same CAS, and only one
+ * succeeds.
  */
 import {
   isConflict,
@@ -73,19 +74,23 @@ export class Insert {
   }
 
   #canTakeOver(version: Version): boolean {
-    // A CAS that is ahead makes a finished document look unfinished. Its expiry is then too far off for an insert's.
+    // A CAS that is ahead makes a finished document look unfinished. But its expiry is then too far away for
+    // an insert's.
     const isShortLived = !isFinished(version.expiryTime, realTime(version.clock), this.#storage.settings.ttl);
     return (
       !version.isFinished && version.value.equals(this.#encoded) && isShortLived && !version.isInTransaction
     );
   }
 
-  /** The unfinished document shows the server's time in its expiry, and in its CAS the time that the confirm will get. */
+  /**
+   * Refuses an expiry with which the confirmed document would look unfinished. The unfinished document's
+   * expiry shows the server's real time, and its CAS shows the time that the confirm's CAS will have.
+   */
   async #checkExpiry(expiry: number): Promise<void> {
     const [storage, { key }] = [this.#storage, this];
     const { ttl } = storage.settings;
     const version = await storage.retrying('get', key, () => storage.readDocument(key));
-    // If it has changed, the confirm fails anyway.
+    // If the document has changed, the confirm fails anyway.
     if (!version?.expiryTime) return;
     const time = version.clock?.isRealTime
       ? realTime(version.clock)
@@ -93,7 +98,10 @@ export class Insert {
     checkCasIsNotAhead(key, expiryTimeOf(expiry, time), timeOf(this.#cas as string), time, ttl);
   }
 
-  /** Writes the unfinished document, or finds it. Fails with a collision if the key is another's. */
+  /**
+   * Writes the unfinished document, or finds one with our bytes. Fails with a collision if somebody else has
+   * the key.
+   */
   async #begin(): Promise<void> {
     const [storage, { key }] = [this.#storage, this];
     const options = { ...storage.write, expiry: toSeconds(storage.settings.ttl) };
@@ -110,7 +118,7 @@ export class Insert {
       const version = await storage.readDocument(key);
       if (!version) throw refusal;
       if (this.#canTakeOver(version)) return digitsOf(version.cas);
-      // A rival that is about to fail must not be reported as the owner of the key.
+      // The other insert may be about to fail, so wait a little before we report a collision.
       if (!version.isFinished && timeLeft() > 0)
         throw new BlockedError('another insert of the same key has not finished');
       return undefined;
@@ -124,7 +132,10 @@ export class Insert {
     throw collision([...duplicates.values()], [key, ...duplicates.keys()]);
   }
 
-  /** Once sent, it is seen through whatever the signal says, for as long as the document can be there. */
+  /**
+   * Once the confirm is sent, it is retried even after an abort, for as long as the unfinished document can
+   * exist.
+   */
   async #confirm(): Promise<WriteResult> {
     const { settings, write, signal } = this.#storage;
     throwIfAborted(signal);
@@ -155,14 +166,15 @@ export class Insert {
       : new StoreError(error);
   }
 
-  /** Leaves nothing behind if it can, and gives the error to fail with. */
+  /** Removes what this call has written, as far as it can, and returns the error to throw. */
   async #rollBack(error: unknown): Promise<unknown> {
     const { key } = this;
-    // Silence is the likely cause of such a doubt, and asking again would only double the wait.
+    // An ambiguous first write most likely means an unresponsive node. Asking it again would only double the
+    // wait.
     const skipRemoval = this.#ambiguousWrite?.step === 'begin' && !isAbort(error, this.#storage.signal);
     const outcome =
       (this.#cas || this.#ambiguousWrite) && !skipRemoval ? await this.#removeUnfinished() : 'none';
-    // A confirm that went unanswered did not land only if the version that it named could still be removed.
+    // An ambiguous confirm is known to have failed only if we could still remove the version that it was for.
     if (
       this.#ambiguousWrite &&
       outcome !== 'removed' &&

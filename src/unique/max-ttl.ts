@@ -1,10 +1,13 @@
-/** Under a maxTTL the server would expire the claims. Only the expiry of a document that was just written shows one. */
+/**
+ * Detects a maxTTL, under which the server would expire the claims. It shows only in the expiry of a new
+ * document.
+ */
 import { BlockedError, StewardError } from '../core/errors/classes';
 import { digitsOf } from '../core/sdk-internals';
 import { now } from '../core/waiting';
 import type { Storage, StoredClaim } from './storage';
 
-/** Milliseconds for which one new claim without an expiry speaks for the next. */
+/** After one new claim had no expiry, we skip the check for this many milliseconds. */
 const TRUST = 60_000;
 
 export class MaxTtlError extends StewardError {
@@ -25,10 +28,10 @@ export class MaxTtlWatch {
     owner: string,
     existing?: StoredClaim,
   ): Promise<StoredClaim> {
-    // A permanent claim stays permanent, whatever the maxTTL. So it is safe, and says nothing about one.
+    // A permanent claim stays permanent even under a maxTTL. So this write is safe, and would not reveal one.
     if (existing && !existing.expires) return storage.writeClaim(key, owner, existing);
     if (!existing && now() < this.#trustedUntil) return storage.writeClaim(key, owner);
-    // Sent right behind the write, the read mostly sees it, and then costs no round trip.
+    // A read that is sent right after the write usually sees it, and then costs no extra round trip.
     const [claim, early] = await Promise.all([
       storage.writeClaim(key, owner, existing),
       storage.readWithExpiry(key).catch(() => undefined),
@@ -37,12 +40,14 @@ export class MaxTtlWatch {
     if (!found) throw new BlockedError('the claim on a value kept being removed');
     this.#trustedUntil = found.expiryTime ? -Infinity : now() + TRUST;
     if (!found.expiryTime) return claim;
-    // One that was there before may guard a value, which it should do for as long as it can.
+    // A claim that existed before may protect a document's value, so we leave it for as long as it lasts.
     if (!existing) await storage.withoutSignal.removeClaim(claim).catch(() => {});
     throw new MaxTtlError();
   }
 
-  /** Fails under a maxTTL. It writes and removes a claim of its own, since those that exist would not show one. */
+  /**
+   * Fails under a maxTTL. It writes and removes a trial claim, because existing claims would not reveal one.
+   */
   async check(storage: Storage, key: string): Promise<void> {
     this.#trustedUntil = -Infinity;
     const claim = await storage.retrying('claim', key, async () =>

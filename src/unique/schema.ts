@@ -1,4 +1,4 @@
-/** Which values of a document are unique, and the key of the claim on each. Those keys are a stored format. */
+/** Finds a document's unique values, and the key of the claim on each. Those keys are a stored format. */
 import type { Transcoder } from 'couchbase';
 import { createHash } from 'node:crypto';
 import type { Encoded } from '../core/documents/encoding';
@@ -14,18 +14,21 @@ import {
   wrongType,
 } from '../core/input/checks';
 
-/** The limit outside the default collection, so that the keys are the same in any collection. */
+/**
+ * The key limit outside the default collection. We use it everywhere, so that claim keys never depend on the
+ * collection.
+ */
 const MAX_KEY_BYTES = 246;
 
 /** One value of one field. */
 export interface Value {
   field: string;
-  /** After `normalize`. */
+  /** The value after `normalize`. */
   value: string;
   claimKey: string;
 }
 
-/** By the key of their claims. */
+/** Values by the key of their claim. */
 export type Values = Map<string, Value>;
 
 function checkName(what: string, name: unknown): string {
@@ -33,10 +36,10 @@ function checkName(what: string, name: unknown): string {
   throw outOfRange(what, '1 to 64 letters, digits, "_", "-" or "."', name);
 }
 
-/** Runs one of the caller's functions, and says which one it was if it throws. */
-function callOwn(what: string, own: (...args: unknown[]) => unknown, ...args: unknown[]): unknown {
+/** Runs one of the caller's functions. If it throws, the error says which function it was. */
+function callUserFunction(what: string, fn: (...args: unknown[]) => unknown, ...args: unknown[]): unknown {
   try {
-    return own(...args);
+    return fn(...args);
   } catch (cause) {
     throw asInputError(new TypeError(`${what} threw: ${(cause as Error | undefined)?.message}`, { cause }));
   }
@@ -52,9 +55,9 @@ export class Schema {
     if (!isRecord(fields) || Object.keys(fields).length === 0)
       throw wrongType('fields', 'an object with a function for each unique field', fields);
     this.#fields = new Map(
-      Object.entries(fields).map(([field, own]) => [
+      Object.entries(fields).map(([field, fn]) => [
         checkName('the name of a field', field),
-        checkFunction(`fields.${field}`, own),
+        checkFunction(`fields.${field}`, fn),
       ]),
     );
     this.#normalize = optional('normalize', normalize, checkFunction);
@@ -69,7 +72,7 @@ export class Schema {
       throw wrongType(`a value of the field "${field}"`, 'a string or a finite number', given);
     const text = String(given);
     const value = this.#normalize
-      ? checkString('the result of normalize', callOwn('normalize', this.#normalize, text, field))
+      ? checkString('the result of normalize', callUserFunction('normalize', this.#normalize, text, field))
       : text;
     const plain = `${this.prefix}${field}::${value}`;
     if (plain.isWellFormed() && Buffer.byteLength(plain) <= MAX_KEY_BYTES)
@@ -78,16 +81,23 @@ export class Schema {
     return { field, value, claimKey: `${this.prefix}${field}#${hash}` };
   }
 
-  /** The values of a document in its stored form, since that is what every process judges the claims by. */
+  /**
+   * The unique values of a document. They are taken from its stored form, because that is all that other
+   * processes see.
+   */
   valuesOf(key: string, stored: Encoded, transcoder: Transcoder, fields = this.fields): Values {
     const document = stored.decode(transcoder);
-    // The SDK gives JSON that does not parse as a buffer, in which a field's function would find nothing.
+    // The SDK returns invalid JSON as a buffer, in which a field's function would silently find nothing.
     if (transcoder === STANDARD && isBuffer(document) && formatOf(stored.flags) === 'json')
       throw asInputError(new TypeError(`the document ${JSON.stringify(key)} is not valid JSON`));
     const values: Values = new Map();
     for (const field of fields) {
-      const own = this.#fields.get(field) as (document: unknown) => unknown;
-      const given = callOwn(`on ${JSON.stringify(key)}, the function of the field "${field}"`, own, document);
+      const fn = this.#fields.get(field) as (document: unknown) => unknown;
+      const given = callUserFunction(
+        `on ${JSON.stringify(key)}, the function of the field "${field}"`,
+        fn,
+        document,
+      );
       for (const each of Array.isArray(given) ? given : [given]) {
         const value = each == null ? undefined : this.value(field, each);
         if (value) values.set(value.claimKey, value);
@@ -96,12 +106,13 @@ export class Schema {
     return values;
   }
 
-  /** Whether the document has the value. One that cannot be read keeps whatever it has a claim on. */
+  /** Whether the document has the value. If the document cannot be read, we assume that it does. */
   mayHave(key: string, stored: Encoded, transcoder: Transcoder, { field, claimKey }: Value): boolean {
     try {
       const values = this.valuesOf(key, stored, transcoder, [field]);
       if (values.has(claimKey)) return true;
-      // Bytes or text are what is left of JSON that does not parse, unless the index is made for them.
+      // A buffer or a string is probably JSON that does not parse, unless the field's function finds values
+      // in it.
       const document = stored.decode(transcoder);
       if (typeof document !== 'string' && !isBuffer(document)) return false;
       return values.size === 0 || (transcoder === STANDARD && formatOf(stored.flags) === 'unmarked');
@@ -110,7 +121,9 @@ export class Schema {
     }
   }
 
-  /** Leaves out the fields that fail, so that a malformed document can still be repaired or removed. */
+  /**
+   * Like `valuesOf`, but skips the fields that fail, so that a malformed document can be repaired or removed.
+   */
   readableValuesOf(key: string, stored: Encoded, transcoder: Transcoder, fields = this.fields): Values {
     try {
       return this.valuesOf(key, stored, transcoder, fields);

@@ -1,4 +1,4 @@
-/** The requests that an index makes, on documents and on claims, with the options of one call. */
+/** The requests that an index makes on documents and claims, with the options of one call. */
 import type { Transcoder } from 'couchbase';
 import {
   describeConflict,
@@ -29,9 +29,9 @@ export interface Version {
   cas: Cas;
   /** Unix seconds, or 0 for never. */
   expiryTime: number;
-  /** The vbucket's clock at the read. Only for a caller that may write. */
+  /** The vbucket's clock at the time of the read. Only set if the reader may write. */
   clock: ServerClock | undefined;
-  /** An unfinished document belongs to an `insert` that has not ended, and may never. */
+  /** An unfinished document belongs to an `insert` that is still running, or that crashed. */
   isFinished: boolean;
   /** A transaction has staged a change, and its commit would overwrite whatever is written now. */
   isInTransaction: boolean;
@@ -41,7 +41,7 @@ export interface StoredClaim {
   key: string;
   owner: string;
   cas: string;
-  /** Whether a maxTTL has given it an expiry. Known only if that was asked for. */
+  /** Whether a maxTTL has given the claim an expiry. Only known if it was read with `withExpiry`. */
   expires?: boolean;
 }
 
@@ -77,14 +77,17 @@ export class Storage {
     return this.write.transcoder ?? this.operations.transcoder;
   }
 
-  /** A caller that will not write the document needs neither the server's clock nor to know of a transaction. */
+  /**
+   * A caller that will not write the document passes `mayWrite: false`, which skips the clock and the
+   * transaction check.
+   */
   async readDocument(key: string, mayWrite = true): Promise<Version | undefined> {
     const wanted = { attribute: EXPIRY_TIME, transaction: mayWrite, clock: mayWrite };
     const found = await getWithAttribute(this.operations, key, wanted, this.write).catch(ignoreMiss);
     if (!found) return undefined;
     const { value, cas, isInTransaction, clock } = found;
     const expiryTime = Number(found.attribute);
-    // A lock hides when it was written.
+    // A lock hides the CAS, so we cannot tell whether a document with an expiry is finished.
     if (expiryTime && isLockedCas(cas)) throw heldByLock();
     return {
       value,
@@ -96,13 +99,13 @@ export class Storage {
     };
   }
 
-  /** The document as the index's callers see it. */
+  /** Reads the document as the index's callers see it: an unfinished one counts as missing. */
   async readFinished(key: string): Promise<Version | undefined> {
     const version = await this.retrying('get', key, () => this.readDocument(key, false));
     return ifFinished(version);
   }
 
-  /** The same for a round of updates, which waits for a lock by itself and so can name it at its deadline. */
+  /** Like `readFinished`, but leaves a lock to the round, which waits for it and can name it in its error. */
   async readForUpdate(key: string): Promise<Version | undefined> {
     const nextWait = fewAttempts();
     const schedule: Schedule = (error) => (anySendMetLock(error) ? undefined : nextWait(error));
@@ -114,12 +117,12 @@ export class Storage {
     return this.operations.get<Encoded>(key, options).catch(ignoreMiss);
   }
 
-  /** Writes this version again as it is, so that every write which is guarded by it fails. */
+  /** Rewrites this version unchanged, so that every write in flight with its CAS fails. */
   async bumpCas(key: string, { value, cas, isInTransaction }: Version): Promise<WriteResult> {
     if (isInTransaction) throw heldByTransaction();
     if (isLockedCas(cas)) throw heldByLock();
     const timeLeft = countdown(this.operations.config.atomicTimeout);
-    // For a permanent document too, which a maxTTL would otherwise give an expiry.
+    // Preserve the expiry of a permanent document too, because a maxTTL would otherwise give it one.
     const options = { ...this.write, cas: digitsOf(cas), preserveExpiry: true };
     return commit(this.operations, key, value, options, () => timeLeft() > 0);
   }
@@ -138,7 +141,10 @@ export class Storage {
     return { key, owner, cas: digitsOf(found.cas), expires: Boolean(found.expiryTime) };
   }
 
-  /** Inserts the claim, or replaces `existing`. That stays permanent if it is, and otherwise loses its expiry if it can. */
+  /**
+   * Inserts the claim, or replaces `existing`. A permanent claim stays permanent. One that expires becomes
+   * permanent, unless there is a maxTTL.
+   */
   async writeClaim(key: string, owner: string, existing?: StoredClaim): Promise<StoredClaim> {
     const body = encode({ owner }, STANDARD);
     const written = await this.operations.store(existing ? 'replace' : 'insert', key, body, {
@@ -149,19 +155,21 @@ export class Storage {
     return { key, owner, cas: digitsOf(written.cas) };
   }
 
-  /** A claim that has been written since it was read is somebody's again, and stays. */
+  /**
+   * Removes the claim, unless somebody has written it since it was read. Then it is in use again, and stays.
+   */
   async removeClaim({ key, cas }: StoredClaim): Promise<void> {
     await this.operations.remove(key, { ...this.write, cas }).catch((error: unknown) => {
       if (!isConflict(error)) throw error;
     });
   }
 
-  /** The same without the signal, for cleaning up after a call that was aborted. */
+  /** This storage without its signal, for cleaning up after an abort. */
   get withoutSignal(): Storage {
     return this.signal ? new Storage(this.settings, { ...this.write, signal: undefined }) : this;
   }
 
-  /** Runs `work` for each key side by side. */
+  /** Runs `work` for each key in parallel. */
   each<T>(
     keys: string[],
     work: (key: string) => Promise<T>,
@@ -170,7 +178,7 @@ export class Storage {
     return fanOut(keys, work, { concurrency, probe: (key, timeout) => this.operations.probe(key, timeout) });
   }
 
-  /** The waits after conflicts, from now until the driver's `atomicTimeout`. */
+  /** A schedule that retries conflicts from now until the driver's `atomicTimeout` has passed. */
   conflictSchedule(operation: string, key: string): Schedule {
     const timeLeft = countdown(this.operations.config.atomicTimeout);
     return (error, attempts) => {
@@ -181,8 +189,8 @@ export class Storage {
   }
 
   /**
-   * Runs a step that is safe to repeat: again after each conflict until the deadline, and a few times after a
-   * transient error. Such a step changes nothing that the caller can see, and its errors say so.
+   * Runs a step that is safe to repeat. It retries conflicts until the deadline, and transient errors a few
+   * times. Such a step changes nothing that the caller can see, so its errors are marked as "not applied".
    */
   async retrying<T>(operation: string, key: string, step: () => Promise<T>): Promise<T> {
     const [afterConflict, afterTransient] = [this.conflictSchedule(operation, key), fewAttempts()];
@@ -191,13 +199,14 @@ export class Storage {
       return await this.operations.retry(operation, key, step, schedule, this.signal);
     } catch (error) {
       if (isAbort(error, this.signal)) throw error;
-      // A doubt about a claim or another document is none about the caller's own.
+      // An ambiguous write to a claim or to another document says nothing about the caller's document, which
+      // has not been written yet.
       throw withOutcome(mayHaveApplied(error) ? new StoreError(error) : error, 'not applied');
     }
   }
 }
 
-/** The results, if no work failed. */
+/** Returns the results, or throws the first failure. */
 export function allOf<T>(outcomes: (T | Failure)[]): T[] {
   for (const outcome of outcomes) if (outcome instanceof Failure) throw outcome.error;
   return outcomes as T[];

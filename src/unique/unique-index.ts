@@ -1,11 +1,13 @@
-// Documents whose fields are unique. Each unique value has a claim: a small document, under a key made from the
-// value, that names its owner.
+// Keeps fields of documents unique. Each unique value has a claim: a small document whose key is made from
+// the value, and which names the document that owns the value.
 //
-// The invariant is that a finished document holds the claim on each of its values. Only one document can be named
-// by a claim, so no two have the same value. A document takes a claim before it gets the value, and frees it after
-// it has lost it. A crash can therefore leave a claim too many but never one too few, and a claim counts only
-// while its owner has the value. `insert.ts` and `changes.ts` have the order of the steps, and `claims.ts` how a claim
-// changes hands.
+// The invariant is that a finished document holds the claim on each of its values. A claim names only one
+// document, so no two documents have the same value. A document takes a claim before it gets the value, and
+// frees the claim after it has lost the value. So a crash can leave a stale claim, but never a value without
+// its claim. A stale claim is harmless, because a claim counts only while its owner has the value.
+//
+// `insert.ts` and `changes.ts` have the order of the steps. `claims.ts` explains how a stale claim is taken
+// over.
 import { bridge, type Callback, type Trailing } from '../core/bridge';
 import { checkFunction, checkOptions, isBuffer, oneOf, outOfRange, wrongType } from '../core/input/checks';
 import { overrideOptions, refuseGuard } from '../core/input/options';
@@ -34,36 +36,52 @@ import { MaxTtlWatch } from './max-ttl';
 import { Schema } from './schema';
 import { Storage } from './storage';
 
-/** A number is taken as its text. Each item of an array is unique by itself. `null` and `undefined` are no value. */
+/**
+ * A field's value. A number counts as its text, and each item of an array is a value of its own. `null` and
+ * `undefined` mean that the document has no value, which any number of documents may.
+ */
 export type FieldValue = string | number | null | undefined | readonly (string | number | null | undefined)[];
 
 export interface UniqueIndexOptions<T, Field extends string = string> extends Omit<
   StoreSettings,
   'confirmBy' | 'uniqueValues'
 > {
-  /** Where the documents and their claims go. A bucket stands for its default collection. */
+  /** Where the documents and their claims are stored. For a bucket, that is its default collection. */
   store: Target;
-  /** Part of each claim's key: 1 to 64 letters, digits, `_`, `-` or `.`. So are the names of the fields. */
+  /**
+   * The index's name, which is part of each claim's key. It and the fields' names have 1 to 64 letters,
+   * digits, `_`, `-` or `.`.
+   */
   name: string;
-  /** For each unique field, a function that gives its value in a document. */
+  /** For each unique field, a function that returns its value in a document. */
   fields: Record<string, (document: T) => FieldValue> &
     Record<NotInferred<Field>, (document: T) => FieldValue>;
-  /** Values that give the same text are the same value. Default: as it is. */
+  /**
+   * Applied to each stored value, and to the value given to `findBy`. Values with the same result count as
+   * equal.
+   */
   normalize?: ((value: string, field: string) => string) | undefined;
-  /** Milliseconds for which a crashed `insert` blocks its key and values. The same in every process. Default: 5,000. */
+  /**
+   * How many milliseconds a crashed `insert` blocks its key and values. Use the same in every process.
+   * Default: 5,000.
+   */
   ttl?: number | undefined;
 }
 
 export type IndexCallOptions = Omit<RequestOptions, 'transcoder'>;
 
 export interface IndexWriteOptions extends IndexCallOptions {
-  /** Seconds, at least `ttl` plus 12, or 0 for never. Default: never for `insert`; `update` keeps the document's. */
+  /**
+   * Seconds: at least 12 more than `ttl`, or 0 for never. By default `insert` sets none, and `update` keeps
+   * the document's.
+   */
   expiry?: Expiry | null | undefined;
 }
 
 /**
- * Keeps fields of documents unique through insert, update and remove, whenever a process dies. `expiry` is in
- * seconds, and every other time is in milliseconds. `T` is the type of the documents, and `Field` the names of the fields.
+ * Keeps fields of documents unique through insert, update and remove, even if a process dies at any point.
+ * `expiry` is in seconds, and every other time is in milliseconds. `T` is the type of the documents, and
+ * `Field` is the names of the fields.
  *
  * @example
  * const accounts = new UniqueIndex<{ email?: string | null }, 'email'>({
@@ -105,8 +123,8 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
    * @example
    * await users.insert('user::1', { email: 'a@example.com' });
    *
-   * @throws `CollisionError` if the key or a value is taken. Its `fields` name the values.
-   * @throws `AmbiguousWriteError` if the write took effect once or not at all.
+   * @throws `CollisionError` if the key or a value is taken. Its `fields` say which values.
+   * @throws `AmbiguousWriteError` if the outcome is unknown. The write was applied once or not at all.
    */
   insert(key: Key, value: T, options?: IndexWriteOptions): Promise<StoredResult<T>>;
   insert(key: Key, value: T, ...rest: Trailing<IndexWriteOptions, Callback<StoredResult<T>>>): void;
@@ -118,15 +136,15 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
   }
 
   /**
-   * Stores what `change` makes of a document. It may run again. The document keeps its expiry, unless `expiry` (in
-   * seconds) is given.
+   * Reads a document, passes its value to `change`, and stores what that returns. `change` may run more than
+   * once. The document keeps its expiry, unless you pass `expiry` (in seconds).
    *
    * @example
    * await users.update('user::1', (user) => ({ ...user, email: 'b@example.com' }));
    *
-   * @throws `CollisionError` if a new value is taken, or not found (code 13).
+   * @throws `CollisionError` if a new value is taken, or "document not found" (code 13).
    * @throws `ContentionError` after `atomicTimeout` milliseconds. Nothing was written.
-   * @throws `AmbiguousWriteError` if the write took effect once or not at all.
+   * @throws `AmbiguousWriteError` if the outcome is unknown. The write was applied once or not at all.
    */
   update(
     key: Key,
@@ -147,13 +165,13 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
   }
 
   /**
-   * Removes a document and frees its values. A missing one gives `undefined`.
+   * Removes a document and frees its values. Returns `undefined` if it was missing.
    *
    * @example
    * await users.remove('user::1');
    *
    * @throws `ContentionError` after `atomicTimeout` milliseconds. Nothing was written.
-   * @throws `AmbiguousWriteError` if the write took effect once or not at all.
+   * @throws `AmbiguousWriteError` if the outcome is unknown. The write was applied once or not at all.
    */
   remove(key: Key, options?: IndexCallOptions): Promise<WriteResult | undefined>;
   remove(key: Key, ...rest: Trailing<IndexCallOptions, Callback<WriteResult | undefined>>): void;
@@ -164,7 +182,7 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
   }
 
   /**
-   * The document that has this value, or `undefined`. `timeout` is in milliseconds.
+   * Returns the document that has this value, or `undefined`. `timeout` is in milliseconds.
    *
    * @example
    * const found = await users.findBy('email', 'a@example.com');
@@ -188,7 +206,7 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
   }
 
   /**
-   * Indexes documents that were written without the index. It can be run again.
+   * Adds documents that were written without the index. It is safe to run again.
    *
    * @example
    * const { duplicates, errors } = await users.adopt(['user::1', 'user::2']);
@@ -206,7 +224,7 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
     );
   }
 
-  /** Checks the options of one call, and gives the claims as it reaches them. */
+  /** Checks the options of one call, and returns a `Claims` whose requests use them. */
   #call(given: unknown): { claims: Claims; expiry?: number } {
     if (given == null) return { claims: this.#claims };
     const { settings } = this.#claims.storage;
@@ -214,7 +232,7 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
     const write = overrideOptions(settings.write, options);
     refuseGuard(write.cas, 'a call of a UniqueIndex');
     checkLongEnough(write.expiry, settings.ttl);
-    // Every process must read the documents alike, so a call has no say in that.
+    // Every process must decode the documents in the same way, so a call cannot override the transcoder.
     write.transcoder = settings.write.transcoder;
     return { claims: this.#claims.through(new Storage(settings, write)), expiry: write.expiry };
   }
@@ -231,7 +249,7 @@ export class UniqueIndex<T = unknown, Field extends string = string> {
     const version = key === undefined ? undefined : await storage.readFinished(storage.operations.key(key));
     if (key === undefined || !version) return undefined;
     const value = version.value.decode(storage.transcoder);
-    // A document that does not parse cannot be the answer, though it keeps its values.
+    // A document that does not parse is never returned, although it keeps its values.
     const values = schema[isBuffer(value) ? 'readableValuesOf' : 'valuesOf'](
       key,
       version.value,

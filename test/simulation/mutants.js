@@ -116,7 +116,7 @@ const MUTANTS = {
   'the look at the others before a commit': [FINISHING, TICKET, 'permanent[0] !== firstKey && !isAllHeld()', '!holdings.has(firstKey)'],
   'the second read of a ticket':       [FINISHING, TICKET, 'found.held[0] === firstKey &&', 'false &&'],
   'the extension before a commit':     [FINISHING, TICKET, '< ttl / 2', '< 0'],
-  'the proof that a ticket’s key is gone': [FINISHING, TICKET, "onMiss === 'prove a miss'", 'false'],
+  'the proof that a ticket’s key is gone': [FINISHING, TICKET, "onMiss === 'verify'", 'false'],
   'the time left of a durable lease':  [DURABLE, KEY, 'Math.min(this.holding.timeLeft(), ', 'Math.min('],
   'the key that our own write freed':  [DURABLE, KEY, ', this.#untilFreed())', ')'],
   'the time after a shorter extend':   [DURABLE, 'landlord/reservation.js', 'isUnsure && timeLeft() <', 'false && timeLeft() <'],

@@ -1,11 +1,11 @@
-/** couchnode's way of reporting a multi-key call: plain objects by key, and one `EMULTI` error. */
+/** Reports a multi-key call as couchnode did: with plain objects by key, and one `EMULTI` error. */
 import type { Shape } from '../../core/bridge';
 import { isCasFailure, isTaken } from '../../core/errors/classify';
 import { MultiError } from '../../core/errors/classes';
 import type { Cas } from '../../core/sdk-internals';
 import type { ManyResult } from '../../driver/types';
 
-/** Everything that a call can report. Each method gives some of these. */
+/** Everything that a call can report. Each method returns some of these fields. */
 export interface Reply<T = unknown> {
   /** The value of each key that was found. */
   results: Record<string, T>;
@@ -28,7 +28,7 @@ export type Outcomes = ManyResult<Outcome>;
 
 const columns = new WeakSet<object>();
 
-/** Whether this is an object by key that one of our own replies gave. */
+/** Whether this is one of the objects by key that we returned in an earlier reply. */
 export const isReplyColumn = (value: unknown): boolean => columns.has(value as object);
 
 function report(outcomes: Outcomes, fields: Field[]): { error: Error | null; reply: Partial<Reply> } {
@@ -44,12 +44,15 @@ function report(outcomes: Outcomes, fields: Field[]): { error: Error | null; rep
   columns.add(all.cas);
   const reply = Object.fromEntries(fields.map((field) => [field, all[field]]));
   if (failures.size === 0) return { error: null, reply };
-  // A rejected promise has only the error to carry the keys that did succeed.
+  // A rejected promise has no result, so the error must carry the keys that succeeded.
   const error = new MultiError(failures, reply.results, all.misses);
   return { error: Object.assign(error, { cas: reply.cas, existing: reply.existing }), reply };
 }
 
-/** The callback gets the fields in this order after the error; the promise gets them by name. */
+/**
+ * The callback gets the fields as arguments after the error, in this order. The promise gets them as an
+ * object.
+ */
 export function replyWith(wrapper: unknown, ...fields: Field[]): Shape<Outcomes> {
   return {
     returns: wrapper,

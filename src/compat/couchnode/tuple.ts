@@ -1,7 +1,7 @@
 import { isKeyList, wrongType } from '../../core/input/checks';
 import type { Key, Keys } from '../../driver/types';
 
-/** Makes `{ [key]: value }`, or pairs up two arrays of equal length. */
+/** Returns `{ [key]: value }`. Given two arrays of equal length, it pairs each key with its value. */
 export function tuple<T>(key: Key, value: T): Record<string, T>;
 export function tuple<T>(keys: Keys, values: readonly T[]): Record<string, T>;
 export function tuple(given: unknown, values: unknown): Record<string, unknown> {
@@ -12,7 +12,7 @@ export function tuple(given: unknown, values: unknown): Record<string, unknown> 
   }
   return Object.fromEntries(
     keys.map((key: unknown, index): [string, unknown] => {
-      // As a property name, `undefined` would turn into a valid key.
+      // As a property name, `undefined` would become the valid key "undefined".
       if (typeof key !== 'string' && !Number.isSafeInteger(key))
         throw wrongType('key', 'a string or a safe integer', key);
       return [String(key), values[index]];

@@ -60,7 +60,7 @@ type Limit = 'maxReadsPerOp' | 'maxWritesPerOp';
 export type IndexOptions = RequestOptions &
   ManyOptions & { index?: number | Record<string, number> | undefined };
 
-/** In couchnode, an empty object as a key's CAS means none. */
+/** In couchnode, an empty object as a key's CAS means that the key has no CAS. */
 function withoutEmpty(cas: unknown): unknown {
   if (!isByKey(cas)) return cas;
   return Object.fromEntries(
@@ -68,7 +68,7 @@ function withoutEmpty(cas: unknown): unknown {
   );
 }
 
-/** couchnode's bucket. Each key-value method takes one key or many, and a missing key is no error. */
+/** couchnode's bucket. Each key-value method takes one key or many, and a missing key is not an error. */
 export class Wrapper {
   static {
     forwardProxyCalls(this);
@@ -78,9 +78,9 @@ export class Wrapper {
   readonly bucket: Bucket;
   /** SDK 2's error codes by name. */
   readonly errors = errors;
-  /** The most reads that one call keeps in flight. Default: 0, for the driver's `concurrency`. */
+  /** The most reads that one call keeps in flight. The default, 0, means the driver's `concurrency`. */
   maxReadsPerOp = 0;
-  /** The most writes that one call keeps in flight. Default: 0, for the driver's `concurrency`. */
+  /** The most writes that one call keeps in flight. The default, 0, means the driver's `concurrency`. */
   maxWritesPerOp = 0;
   /** Starts a view query. It also holds the builder's constants. */
   readonly viewQuery = Object.assign((ddoc: string, name: string) => ViewQuery.from(ddoc, name), {
@@ -107,7 +107,7 @@ export class Wrapper {
     return bridge(this.#operations.activity, args, 2, run, this.#found);
   }
 
-  /** Reads and locks documents. One that is locked already fails with `casFailure`. */
+  /** Reads and locks documents. A document that is already locked fails with an error that has `casFailure`. */
   getAndLock<T = unknown>(keys: OneOrMany, options?: LockOptions & ManyOptions): Promise<Found<T>>;
   getAndLock<T = unknown>(
     keys: OneOrMany,
@@ -137,7 +137,7 @@ export class Wrapper {
       this.#write(
         keys,
         { ...checkOptions(options), expiry },
-        (key, own) => this.#operations.getAndTouch(key, own.expiry ?? 0, own),
+        (key, keyOptions) => this.#operations.getAndTouch(key, keyOptions.expiry ?? 0, keyOptions),
         'maxReadsPerOp',
       );
     return bridge(this.#operations.activity, args, 3, run, this.#found);
@@ -161,7 +161,10 @@ export class Wrapper {
     return bridge(this.#operations.activity, args, 2, run, this.#found);
   }
 
-  /** Adds a signed `delta` to counters. Without `initial`, a missing one is a miss. */
+  /**
+   * Adds `delta`, which may be negative, to counters. Without `initial`, a missing counter is listed in
+   * `misses`.
+   */
   counter(keys: OneOrMany, delta: number, options?: PerKey<CounterOptions>): Promise<Found<number>>;
   counter(
     keys: OneOrMany,
@@ -174,12 +177,14 @@ export class Wrapper {
         checkDelta('delta', delta),
         optional('initial', checkOptions(options).initial, checkWhole),
       ];
-      return this.#write(keys, options, (key, own) => this.#operations.counter(key, step, initial, own));
+      return this.#write(keys, options, (key, keyOptions) =>
+        this.#operations.counter(key, step, initial, keyOptions),
+      );
     };
     return bridge(this.#operations.activity, args, 3, run, this.#found);
   }
 
-  /** Creates documents. Taken keys are in `existing`, and are no error. */
+  /** Creates documents. Keys that already exist are listed in `existing`, and are not an error. */
   insert<Given extends object = never>(
     tuples: DocumentsInput<Given>,
     options?: PerKey<InsertOptions>,
@@ -195,7 +200,10 @@ export class Wrapper {
     return this.#store('insert', args, 'cas', 'existing');
   }
 
-  /** Creates or overwrites documents. A key with a `cas` must exist, or it is a miss. */
+  /**
+   * Creates or overwrites documents. A key with a `cas` is not created; if it is missing, it is listed in
+   * `misses`.
+   */
   upsert<Given extends object = never>(
     tuples: DocumentsInput<Given>,
     options?: PerKey<WriteOptions>,
@@ -251,7 +259,8 @@ export class Wrapper {
       this.#operations.activity,
       args,
       2,
-      (keys, options) => this.#write(keys, options, (key, own) => this.#operations.remove(key, own)),
+      (keys, options) =>
+        this.#write(keys, options, (key, keyOptions) => this.#operations.remove(key, keyOptions)),
       this.#changed,
     );
   }
@@ -269,13 +278,13 @@ export class Wrapper {
   ): this;
   touch(...args: unknown[]): unknown {
     const run = (keys: unknown, expiry: unknown, options: unknown): Promise<Outcomes> =>
-      this.#write(keys, { ...checkOptions(options), expiry }, (key, own) =>
-        this.#operations.touch(key, own.expiry ?? 0, own),
+      this.#write(keys, { ...checkOptions(options), expiry }, (key, keyOptions) =>
+        this.#operations.touch(key, keyOptions.expiry ?? 0, keyOptions),
       );
     return bridge(this.#operations.activity, args, 3, run, this.#changed);
   }
 
-  /** Opens locks. `results` says for each key that exists whether it was unlocked. */
+  /** Releases locks. For each key that exists, `results` says whether it was unlocked. */
   unlock(
     keys: OneOrMany,
     cas: CasInput | Documents<CasInput>,
@@ -293,16 +302,17 @@ export class Wrapper {
     const run = async (given: unknown, cas: unknown, options: unknown): Promise<Outcomes> => {
       const keys = asKeyList(given);
       const locks = casByKey(keys.map(String), withoutEmpty(cas));
-      // `getAndLock` gives no CAS for a key that it missed, so those that come back from it may have gaps.
+      // `getAndLock` returns no CAS for a missing key, and callers pass its result straight back. So allow
+      // gaps there.
       const mayHaveGaps = cas != null && (isKeyList(given) || isReplyColumn(cas));
       if (!mayHaveGaps) checkCas('cas', locks.get(String(keys[0])));
       const outcomes = await this.#write(
         keys,
         { ...checkOptions(options), signal: undefined },
-        async (key, own) => {
+        async (key, keyOptions) => {
           const lock = locks.get(key);
-          if (lock) return this.#operations.unlock(key, lock, own).then(() => ({ value: true }));
-          await this.#operations.get(key, subRequestOptions(own, { transcoder: VERBATIM }));
+          if (lock) return this.#operations.unlock(key, lock, keyOptions).then(() => ({ value: true }));
+          await this.#operations.get(key, subRequestOptions(keyOptions, { transcoder: VERBATIM }));
           throw mismatch('unlock');
         },
       );
@@ -331,12 +341,15 @@ export class Wrapper {
     );
   }
 
-  /** Flush and design documents. */
+  /** Returns SDK 2's bucket manager, for flush and design documents. */
   manager(): BucketManager {
     return new BucketManager(this.#operations);
   }
 
-  /** Closes the whole cluster connection once the calls under way have finished, since SDK 4 cannot close one bucket. */
+  /**
+   * Waits for the running calls to finish, and then closes the whole cluster connection. SDK 4 cannot close
+   * one bucket.
+   */
   disconnect(callback: Callback<void> = () => {}): this {
     bridge(this.#operations.activity, [callback], 0, () => this.#operations.activity.close());
     return this;
@@ -354,7 +367,7 @@ export class Wrapper {
     return replyWith(this, 'cas', 'misses');
   }
 
-  /** As in couchnode, an empty key among several fails alone. `run` gets the others. */
+  /** As in couchnode, an empty key among several fails only that key. `run` gets the other keys. */
   async #withoutEmptyKey<Item>(
     items: Item[],
     keyOf: (item: Item) => unknown,
@@ -418,7 +431,9 @@ export class Wrapper {
   #concatenate(method: 'append' | 'prepend', args: unknown[]): unknown {
     const run = (keys: unknown, fragment: unknown, options: unknown): Promise<Outcomes> => {
       const bytes = this.#operations.fragment(fragment, this.#operations.requestOptions(options));
-      return this.#write(keys, options, (key, own) => this.#operations.concatenate(method, key, bytes, own));
+      return this.#write(keys, options, (key, keyOptions) =>
+        this.#operations.concatenate(method, key, bytes, keyOptions),
+      );
     };
     return bridge(this.#operations.activity, args, 3, run, this.#changed);
   }

@@ -1,6 +1,7 @@
 /**
- * A stored document on its way through a read-modify-write. Other programs may have written it, and what the
- * caller does not change must go back as it was. With a transcoder of the caller's, that is the transcoder's job.
+ * A stored document during a read-modify-write. Another program may have written it, so whatever the caller
+ * does not change must be written back exactly as it was. If the caller passes a transcoder, that is the
+ * transcoder's job.
  */
 import type { Transcoder } from 'couchbase';
 import { isUtf8 } from 'node:buffer';
@@ -12,24 +13,30 @@ import { holdsLossyNumber, mayHoldLossyNumber } from './json/numbers';
 import { formatOf, JSON_FLAGS, jsonSource, STANDARD } from './transcoder';
 
 export interface Draft {
-  /** A value of the caller's own, or `undefined` if there is no document. */
+  /** A copy of the value that the caller may change, or `undefined` if there is no document. */
   value: unknown;
-  /** What the caller gets back for a value that it has made, and that was stored as `encoded` if it was. Default: that value. */
+  /**
+   * The value to put in the call's result. `made` is what the caller's function returned, and `encoded` is
+   * how that was stored, if it was. Without this method, the result holds `made`.
+   */
   resultFor?(made: unknown, encoded?: Encoded): unknown;
-  /** What to store for the value that the caller made of it. */
+  /** Encodes the value that the caller's function returned. */
   encode(changed: unknown): Encoded;
 }
 
 const NOT_AN_OBJECT = 'it is not JSON, and was treated as an object';
 
-/** Whether writing the source's own value could give this text, though the two differ. Saves parsing it again. */
+/**
+ * Whether `text` could be the same value as `source` in another spelling, such as without white space. If
+ * not, we know that the value has changed without parsing `source` again.
+ */
 const couldBeRespelling = (text: string, source: string): boolean =>
   text.length < source.length ||
   // JavaScript moves integer names to the front, and writes escapes in lower case.
   (text.length === source.length && (/"\d+":/.test(text) || source.includes('\\u')));
 
-/** The text that JavaScript writes for a parsed value, or `undefined` if that is nested too deep to write. */
-function ownSpelling(value: unknown): string | undefined {
+/** `JSON.stringify(value)`, or `undefined` if the value is nested too deeply for that. */
+function stringified(value: unknown): string | undefined {
   try {
     return JSON.stringify(value);
   } catch {
@@ -57,14 +64,15 @@ function exactDraft(stored: Encoded, source: string, exact: ExactJson): Draft {
 
 function jsonDraft(key: string, stored: Encoded, source: string, value: unknown): Draft {
   const hasOddNumbers = mayHoldLossyNumber(source);
-  // Long fractions are common and harmless. If JavaScript wrote the text, this shows it without a look at each.
-  const spelling = hasOddNumbers ? ownSpelling(value) : undefined;
+  // Long fractions are common and harmless. If stringifying the value gives the source back, no number is
+  // lossy, and we need not check them one by one.
+  const spelling = hasOddNumbers ? stringified(value) : undefined;
   if (hasOddNumbers && spelling !== source && holdsLossyNumber(source))
     return exactDraft(stored, source, new ExactJson(key, source));
   const isUnchanged = (text: string): boolean => {
     if (text === source) return true;
     if (hasOddNumbers) return text === spelling;
-    return couldBeRespelling(text, source) && text === ownSpelling(JSON.parse(source));
+    return couldBeRespelling(text, source) && text === stringified(JSON.parse(source));
   };
   return {
     value,
@@ -76,7 +84,7 @@ function jsonDraft(key: string, stored: Encoded, source: string, value: unknown)
   };
 }
 
-/** Only a buffer's bytes are stored, so a member that was set on it would be lost without a word. */
+/** Only the bytes of a buffer are stored, so a property that the caller set on it would be lost silently. */
 function refuseMembers(key: string, changed: unknown): void {
   if (!Buffer.isBuffer(changed)) return;
   if (!isDeepStrictEqual(changed, changed.subarray())) throw new UnsafeRewriteError(key, NOT_AN_OBJECT);
@@ -90,7 +98,7 @@ function plainDraft(key: string, stored: Encoded, value: Buffer | string): Draft
       const encoded = encode(changed, STANDARD);
       if (typeof changed === typeof value && encoded.flags !== JSON_FLAGS)
         return encoded.bytes.equals(stored.bytes) ? stored : encoded;
-      // `{ ...value }` spells out each byte or letter as a member.
+      // `{ ...value }` on a buffer or a string gives an object with one property for each byte or character.
       const isSpread = (at: number): boolean =>
         (changed as Record<number, unknown> | null)?.[at] === value[at];
       if (
@@ -115,7 +123,7 @@ function standardDraft(key: string, stored: Encoded): Draft {
     if (format !== 'text') value = JSON.parse(source);
   } catch {
     if (format === 'unmarked') return plainDraft(key, stored, Buffer.from(bytes));
-    // The parser's own message would quote the document.
+    // We leave out the parser's message, because it would quote the user's document.
     if (isUtf8(bytes)) throw new UnsafeRewriteError(key, 'it is flagged as JSON but is not valid JSON');
   }
   if (!isUtf8(bytes)) throw new UnsafeRewriteError(key, 'it is text or JSON but is not valid UTF-8');
@@ -134,7 +142,7 @@ export function draftOf(
     value,
     encode(changed) {
       const encoded = encode(changed, writer);
-      // A transcoder of the caller's may store a buffer's members too.
+      // A custom transcoder may store a buffer's properties. If the bytes are unchanged, this one did not.
       if (changed === value && stored?.bytes.equals(encoded.bytes)) refuseMembers(key, changed);
       return encoded;
     },

@@ -5,14 +5,17 @@ import { withCode } from '../errors/legacy-codes';
 
 const MAX_VALUE_BYTES = 20 * 1024 * 1024;
 
-/** A value as the server holds it. The bytes are our own copy, so the caller cannot change them between retries. */
+/**
+ * A value as the server stores it. The bytes are our own copy, so the caller cannot change them between
+ * retries.
+ */
 export class Encoded {
   constructor(
     readonly bytes: Buffer,
     readonly flags: number,
   ) {}
 
-  /** A fresh value on each call. The copy is for transcoders that hand out the buffer itself. */
+  /** Returns a new value each time. The bytes are copied, because some transcoders return the buffer itself. */
   decode(transcoder: Transcoder): unknown {
     return transcoder.decode(Buffer.from(this.bytes), this.flags);
   }
@@ -22,13 +25,13 @@ export class Encoded {
   }
 }
 
-/** Lets `Encoded` values pass through the SDK untouched. */
+/** A transcoder that passes `Encoded` values through the SDK unchanged. */
 export const VERBATIM: Transcoder = {
   encode: ({ bytes, flags }: Encoded) => [bytes, flags],
   decode: (bytes, flags) => new Encoded(bytes, flags >>> 0),
 };
 
-/** `key` goes into the error, for a call that writes several. */
+/** Encodes a value. A call that writes several documents passes `key`, so that the error can name it. */
 export function encode(value: unknown, transcoder: Transcoder, key?: string): Encoded {
   if (value instanceof Encoded) return value;
   const name = (): string => (key === undefined ? 'value' : `value of ${JSON.stringify(key)}`);
@@ -46,7 +49,10 @@ export function encode(value: unknown, transcoder: Transcoder, key?: string): En
   }
 }
 
-/** Fails as the server would. Left to the server, a frame past 30 MiB drops the connection for everyone. */
+/**
+ * Throws the error that the server would give. We cannot leave this to the server, because it answers a
+ * request of more than 30 MiB by closing the connection, which other calls are using too.
+ */
 export function checkSize(bytes: Buffer): void {
   if (bytes.length <= MAX_VALUE_BYTES) return;
   const cause = new RangeError(`value must be at most ${MAX_VALUE_BYTES} bytes; got ${bytes.length}`);

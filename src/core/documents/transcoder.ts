@@ -4,7 +4,10 @@ import { isBuffer } from '../input/checks';
 export const JSON_FLAGS = 0x0200_0000;
 const sdkDefault = new DefaultTranscoder();
 
-/** What flags say that a document is: in their top byte, or in the lowest as the oldest SDKs wrote them. */
+/**
+ * The format that a document's flags declare. It is in the top byte, or in the lowest byte for the oldest
+ * SDKs.
+ */
 export function formatOf(flags: number): 'json' | 'text' | 'binary' | 'unmarked' {
   const common = flags >>> 24;
   if (common > 1) return common === 2 ? 'json' : common === 4 ? 'text' : 'binary';
@@ -18,9 +21,12 @@ const hasByteOrderMark = (bytes: Buffer): boolean =>
 /** The text of a JSON document, without a byte order mark. */
 export const jsonSource = (bytes: Buffer): string => bytes.toString('utf8', hasByteOrderMark(bytes) ? 3 : 0);
 
-/** Stands in for the SDK's default transcoder. It differs in reading JSON behind a byte order mark. */
+/**
+ * Replaces the SDK's default transcoder. Unlike that one, it can read JSON that starts with a byte order
+ * mark.
+ */
 export const STANDARD: Transcoder = {
-  // The SDK would store a buffer from another realm as JSON.
+  // The SDK would store a buffer from another realm, such as Jest's sandbox, as JSON.
   encode: (value) =>
     sdkDefault.encode(isBuffer(value) && !Buffer.isBuffer(value) ? Buffer.from(value) : value),
   decode(bytes, flags): unknown {
@@ -32,7 +38,10 @@ export const STANDARD: Transcoder = {
   },
 };
 
-/** Gives `STANDARD` for the default transcoder of any copy of the SDK, unless somebody has changed it. */
+/**
+ * Returns `STANDARD` for the unmodified default transcoder of any copy of the SDK, and any other one as it
+ * is.
+ */
 export function standardized(transcoder: Transcoder): Transcoder {
   const prototype: unknown = Object.getPrototypeOf(transcoder);
   const isDefault =

@@ -1,4 +1,7 @@
-/** Some of the SDK's messages, such as "ambiguous timeout", hide a cause that somebody has to fix. This names it. */
+/**
+ * Describes a problem that somebody has to fix, which the SDK hides behind a message such as "ambiguous
+ * timeout".
+ */
 import { fields, guardrailOf, isDenied, isDurabilityImpossible, isUnknownCollection } from './classify';
 
 function causeOf(error: unknown, collection: string): string | undefined {
@@ -16,18 +19,18 @@ function causeOf(error: unknown, collection: string): string | undefined {
 
 const causes = new WeakMap<object, string>();
 
-/** Adds the cause to the error's message, if there is a known one. `collection` is the request's whole path. */
+/** Adds the cause to the error's message, if we know it. `collection` is the path `bucket.scope.collection`. */
 export function nameCause(error: unknown, collection: string): void {
   const cause = causeOf(error, collection);
-  const own = fields(error);
-  if (!cause || causes.has(own)) return;
-  causes.set(own, cause);
-  const before = String(own.message);
-  // For a guardrail, the SDK has only "protocol_error", which would mislead.
+  const target = fields(error);
+  if (!cause || causes.has(target)) return;
+  causes.set(target, cause);
+  const before = String(target.message);
+  // For a guardrail, the SDK's message is "protocol_error". That would mislead, so we replace it.
   const message = guardrailOf(error) ? cause : `${before}: ${cause}`;
-  own.message = message;
-  // A logged error shows its stack, which has the message as it was.
-  if (typeof own.stack === 'string') own.stack = own.stack.replace(before, () => message);
+  target.message = message;
+  // Loggers print the stack, which still contains the old message.
+  if (typeof target.stack === 'string') target.stack = target.stack.replace(before, () => message);
 }
 
 /** The cause that `nameCause` found for this error. */

@@ -1,23 +1,26 @@
 import { errors } from './codes';
 import { shareBetweenCopies } from './identity';
 
-/** An error of the SDK or of this library, with SDK 2's number for it if there is one. */
+/** An error from the SDK or from this library. `code` is SDK 2's number for it, if there is one. */
 export type CodedError = Error & { code?: number };
 
 declare const classified: unique symbol;
 
-/** What a predicate narrows an error to. The mark exists only in the types, so that the other branch keeps its type. */
+/**
+ * The type that a predicate narrows an error to. The symbol exists only in the types. Without it, TypeScript
+ * would narrow the error to `never` in the `else` branch.
+ */
 export type ClassifiedError<Kind extends string, Code = number> = Error & {
   code?: Code;
   readonly [classified]: Record<Kind, true>;
 };
 
-/** The base of every error that this library defines. */
+/** The base class of every error that this library defines. */
 export class StewardError extends Error {
   override name = 'StewardError';
 }
 
-/** Some keys of a multi-key call failed. The other keys were handled, and their outcome is here too. */
+/** Some keys of a multi-key call failed. The other keys were handled, and the error holds their results too. */
 export class MultiError<Results = unknown> extends StewardError {
   override name = 'MultiError';
   readonly code = 'EMULTI';
@@ -38,7 +41,7 @@ export class MultiError<Results = unknown> extends StewardError {
   }
 }
 
-/** `atomic` or a `UniqueIndex` ran out of attempts or time. Nothing was written. */
+/** An update, or a call on a `UniqueIndex`, ran out of attempts or time. Nothing was written. */
 export class ContentionError extends StewardError {
   override name = 'ContentionError';
   readonly code = errors.keyAlreadyExists;
@@ -57,24 +60,27 @@ export class ContentionError extends StewardError {
 }
 
 /**
- * @internal An attempt found that it cannot write yet, for the reason in the message. It is retried like one that
- * lost a CAS conflict, so callers see this only as the cause of a `ContentionError`.
+ * @internal An attempt cannot write yet, for the reason in the message. It is retried like a CAS conflict, so
+ * callers see this error only as the cause of a `ContentionError`.
  */
 export class BlockedError extends StewardError {
   override name = 'BlockedError';
   readonly code = errors.keyAlreadyExists;
 }
 
-/** @internal The commit of a transaction would overwrite whatever is written while its change is staged. */
+/** @internal A transaction has staged a change. Its commit would overwrite anything that we wrote now. */
 export const heldByTransaction = (): BlockedError => new BlockedError('a transaction holds the document');
 
 /** @internal */
 export const DOCUMENT_IS_LOCKED = 'the document is locked';
 
-/** @internal A read has shown a lock. A write now would be resent by the SDK until it timed out, with an unknown outcome. */
+/**
+ * @internal A read has shown that the document is locked. If we wrote now, the SDK would resend the write
+ * until it timed out, and the outcome would be ambiguous.
+ */
 export const heldByLock = (): BlockedError => new BlockedError(DOCUMENT_IS_LOCKED);
 
-/** A write was sent and its outcome could not be learnt. It took effect once or not at all. */
+/** A write was sent, and its outcome is unknown. It was applied either once or not at all. */
 export class AmbiguousWriteError extends StewardError {
   override name = 'AmbiguousWriteError';
   readonly code = errors.timedOut;
@@ -102,7 +108,7 @@ export class IdempotencyMismatchError extends StewardError {
   }
 }
 
-/** A multi-key call ended without sending this key, because no node was answering. */
+/** A multi-key call ended before it sent the request for this key, because no node was answering. */
 export class NotSentError extends StewardError {
   override name = 'NotSentError';
   readonly code = errors.timedOut;
@@ -112,7 +118,7 @@ export class NotSentError extends StewardError {
   }
 }
 
-/** Writing a document back would damage a part of it that the caller did not change. Nothing was written. */
+/** Writing the document back would damage a part that the caller did not change. Nothing was written. */
 export class UnsafeRewriteError extends StewardError {
   override name = 'UnsafeRewriteError';
   readonly code = errors.subdocDocumentNotJson;

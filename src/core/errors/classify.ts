@@ -1,4 +1,4 @@
-/** The one place that reads meaning into errors. */
+/** The one place that classifies errors. Other modules ask these predicates, and never inspect an error. */
 import { errors } from './codes';
 import { sharedMap } from './identity';
 import { kindOf, type ErrorKind } from './kinds';
@@ -9,7 +9,7 @@ interface ErrorFields {
   message?: unknown;
   stack?: unknown;
   code?: unknown;
-  /** Set on native errors that the SDK has no class for. */
+  /** Set on errors from the SDK's native layer for which the SDK has no class. */
   ctxtype?: unknown;
   status_code?: unknown;
   context?: { retry_reasons?: unknown };
@@ -23,7 +23,7 @@ interface ErrorFields {
   orphans?: unknown[];
 }
 
-/** With these options the SDK writes first, then polls the nodes. */
+/** With these options, the SDK first writes and then polls the nodes until they have the write. */
 export interface Polling {
   durabilityPersistTo?: number;
   durabilityReplicateTo?: number;
@@ -40,7 +40,10 @@ const TEMPORARY_REASONS: unknown[] = [
   'key_value_sync_write_re_commit_in_progress',
 ];
 const NATIVE_CLOSED: unknown[] = [1006 /* cluster */, 1013 /* bucket */];
-/** The statuses with which the server refuses all writes until it has room again. The SDK knows none of them. */
+/**
+ * Guardrails: statuses with which the server refuses all writes until it has room again. The SDK has no error
+ * class for them.
+ */
 const GUARDRAILS = new Map<unknown, string>([
   [0x35, 'the bucket has reached its size limit'],
   [0x36, 'too little of the bucket fits in memory'],
@@ -62,7 +65,7 @@ export const isMissingPath = named('PathNotFoundError');
 export const isTooLarge = named('ValueTooLargeError');
 export const isUnretrievable = named('DocumentUnretrievableError');
 export const isMissingDesignDocument = named('DesignDocumentNotFoundError');
-/** The document is not the version that a guarded write expected, or cannot be written yet. */
+/** The document is not the version that a write with a CAS expected, or it cannot be written yet. */
 export const isConflict = named(
   'CasMismatchError',
   'DocumentExistsError',
@@ -71,7 +74,10 @@ export const isConflict = named(
 );
 export const isTimeout = named('TimeoutError', 'AmbiguousTimeoutError', 'UnambiguousTimeoutError');
 
-/** Too few copies are live: for a moment in a rebalance, and for longer after a failover or in a misconfigured bucket. */
+/**
+ * Too few copies of the document are available for a durable write. This lasts a moment during a rebalance,
+ * and longer after a failover or in a misconfigured bucket.
+ */
 export const isDurabilityImpossible = named('DurabilityImpossibleError');
 export const isDurabilityAmbiguous = named('DurabilityAmbiguousError');
 
@@ -90,7 +96,7 @@ const isInterrupted = named(
 const isOverloaded = named('ContentionError', 'ServiceNotAvailableError');
 const isClosedClass = named('ClusterClosedError', 'ConnectionClosedError');
 
-/** The errors that only come in place of a write. */
+/** Errors that prove that the write was not applied. */
 const isRefusal = named(
   'AuthenticationFailureError',
   'CasMismatchError',
@@ -122,7 +128,7 @@ const isRefusal = named(
   'ValueTooDeepError',
   'ValueTooLargeError',
 );
-/** These come in place of a write too, but also from the polling that follows one. */
+/** These prove that the write was not applied, unless they come from the polling that follows a write. */
 const isRefusalUnlessPolled = named(
   'BucketNotFoundError',
   'DurabilityImpossibleError',
@@ -139,7 +145,10 @@ export const isClosed = (error: unknown): boolean =>
 export const guardrailOf = (error: unknown): string | undefined =>
   fields(error).ctxtype === undefined ? undefined : GUARDRAILS.get(fields(error).status_code);
 
-/** Why the SDK resent the request until it timed out. Sub-document errors keep this on their cause. */
+/**
+ * The reasons for which the SDK resent the request until it timed out. Sub-document errors have them on
+ * `cause`.
+ */
 function timeoutReasons(error: unknown): unknown[] {
   if (!isTimeout(error)) return [];
   const { context, cause } = fields(error);
@@ -147,7 +156,7 @@ function timeoutReasons(error: unknown): unknown[] {
   return Array.isArray(reasons) ? reasons : [];
 }
 
-/** At least one send met a lock. That says nothing about the last one. */
+/** The SDK found the document locked at least once. Its last send may still have been applied. */
 export const anySendMetLock = (error: unknown): boolean =>
   isDocumentLockedError(error) || timeoutReasons(error).includes(LOCKED);
 
@@ -155,15 +164,21 @@ export const anySendMetLock = (error: unknown): boolean =>
 export const isTemporary = (error: unknown): boolean =>
   isBusy(error) || timeoutReasons(error).some((reason) => TEMPORARY_REASONS.includes(reason));
 
-/** Locked, or refused for a whole timeout. Some servers report a lock as a temporary failure. */
+/**
+ * The document was locked, or the server kept answering "temporary failure" until the timeout. Some servers
+ * report a lock that way.
+ */
 export const mayHaveMetLock = (error: unknown): boolean =>
   anySendMetLock(error) || (isTimeout(error) && isTemporary(error));
 
-/** For a collection that does not exist, the SDK keeps asking until the request times out. */
+/** If a collection does not exist, the SDK keeps looking it up until the request times out. */
 export const isUnknownCollection = (error: unknown): boolean =>
   isMissingKeyspace(error) || timeoutReasons(error).includes('key_value_collection_outdated');
 
-/** Why an attempt had to be made again, in words for a `ContentionError`; `undefined` if another writer won it. */
+/**
+ * Describes why an attempt failed, for the message of a `ContentionError`. Returns `undefined` if another
+ * writer was simply first.
+ */
 export function retryReasonOf(error: unknown): string | undefined {
   if (error instanceof BlockedError) return error.message;
   if (anySendMetLock(error)) return DOCUMENT_IS_LOCKED;
@@ -174,20 +189,23 @@ export function retryReasonOf(error: unknown): string | undefined {
 export const describeConflict = (error: unknown): string =>
   retryReasonOf(error) ?? 'other writers kept winning';
 
-/** Nothing came back at all. */
+/** The request timed out with no response at all. */
 export const isUnansweredTimeout = (error: unknown): boolean => isTimeout(error) && !isTemporary(error);
 
 /** The same request could succeed if it were sent again. */
 export const isTransient = (error: unknown): boolean =>
   isTemporary(error) || isTimeout(error) || isInterrupted(error);
 
-/** Whether a write that was sent with these options can have taken effect. Only a known refusal rules that out. */
+/**
+ * Whether a write with these options may have been applied despite this error. Only a known refusal rules it
+ * out.
+ */
 export const isAmbiguous = (error: unknown, options: Polling): boolean =>
   !isRefusal(error) &&
   !guardrailOf(error) &&
   (isPolled(options) || !(isRefusalUnlessPolled(error) || isClosed(error)));
 
-/** What the sender of a request found out, which the error alone cannot tell. */
+/** What the sender of a request knows about its outcome, beyond what the error's class tells. */
 export type WriteOutcome = 'not applied' | 'ambiguous' | 'still locked';
 
 /** Other copies of the library read this map, so its name and values must not change. */
@@ -198,18 +216,21 @@ export function withOutcome<E>(error: E, outcome: WriteOutcome): E {
   return error;
 }
 
-/** For an error that may come from the caller's own code. One of an inner call keeps what is known of that call. */
+/**
+ * Records that the call wrote nothing, for an error that may come from the caller's own code. If that code
+ * rethrew the error of another call of ours, the error goes on describing that call.
+ */
 export const markNotApplied = <E>(error: E): E =>
   outcomes.has(fields(error)) || error instanceof StewardError ? error : withOutcome(error, 'not applied');
 
 export const lastSendMetLock = (error: unknown): boolean =>
   isDocumentLockedError(error) || outcomes.get(fields(error)) === 'still locked';
 
-/** A wrong CAS, a lock in the way, or no lock to open. */
+/** The CAS was wrong, the document was locked, or there was no lock to release. */
 export const isCasFailure = (error: unknown): boolean =>
   isMismatch(error) || lastSendMetLock(error) || isNotLocked(error);
 
-/** Whether the call that failed with this error can have changed a document, or still can. */
+/** Whether the call that failed with this error may have changed a document, or may still do so. */
 export function mayHaveApplied(error: unknown): boolean {
   const outcome = outcomes.get(fields(error));
   if (outcome) return outcome === 'ambiguous';
@@ -219,7 +240,8 @@ export function mayHaveApplied(error: unknown): boolean {
     if (kind === 'AmbiguousWriteError' || fields(error).orphans?.length) return true;
     return kind === 'StoreError' && mayHaveApplied(error.cause);
   }
-  // Without a verdict, a closed cluster may have interrupted a poll.
+  // No outcome was recorded, so we do not know the write's options. The cluster may have been closed during a
+  // durability poll, after the write was applied.
   return isClosed(error) || (!isBadInput(error) && isAmbiguous(error, {}));
 }
 
@@ -229,12 +251,15 @@ export const isError = (error: unknown): boolean =>
 export const isKeyNotFound = (error: unknown): boolean =>
   isMiss(error) || fields(error).code === errors.keyNotFound;
 
-/** False once the code says "timed out", because callers repeat a call on this. */
+/**
+ * Callers repeat a call when this is true. So it is false for an error with the code `timedOut`, whose write
+ * may have been applied.
+ */
 export const isTemporaryError = (error: unknown): boolean =>
   fields(error).code === errors.temporaryError ||
   (isTemporary(error) && fields(error).code !== errors.timedOut);
 
-/** Looks through our own errors to what caused them. */
+/** For one of our own errors, this also checks its cause. */
 export const isUnavailableError = (error: unknown): boolean =>
   isTransient(error) ||
   isOverloaded(error) ||
@@ -243,6 +268,6 @@ export const isUnavailableError = (error: unknown): boolean =>
   isClosed(error) ||
   (error instanceof StewardError && isUnavailableError(error.cause));
 
-/** Unavailable, and waiting may mend that. A connection that the app has closed stays closed. */
+/** The store is unavailable, and waiting may help. It does not help if the app has closed the connection. */
 export const isOutage = (error: unknown): boolean =>
   (isUnavailableError(error) || isTemporaryError(error)) && !isClosed(error);

@@ -33,7 +33,9 @@ export function shareBetweenCopies(classes: Record<string, { prototype: object }
   }
 }
 
-/** A map that all copies of the library share, for what one of them knows about an error of the SDK. */
+/**
+ * A map that all copies of the library share. It lets one copy see what another has recorded about an error.
+ */
 export function sharedMap<V>(name: string): WeakMap<object, V> {
   const registry = globalThis as Record<symbol, WeakMap<object, V> | undefined>;
   return (registry[Symbol.for(`couchbase-steward.${name}`)] ??= new WeakMap());

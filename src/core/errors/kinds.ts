@@ -1,6 +1,7 @@
 /**
- * Which of the SDK's errors an error is. Its `name` does not always say, because a bundler renames classes, and
- * nor does `instanceof`, because the app may hold another copy of the SDK. The native code on its cause always does.
+ * Identifies the SDK's errors. An error's `name` is not reliable, because a bundler may rename classes.
+ * Neither is `instanceof`, because the app may use another copy of the SDK. The native code on the error's
+ * `cause` is reliable.
  */
 import * as sdk from 'couchbase';
 
@@ -38,7 +39,7 @@ const classNamed = (name = ''): ErrorClass | undefined =>
 
 const NAMES = new Set<unknown>([...BY_NATIVE_CODE.values(), ...OTHER_SDK_KINDS]);
 const KINDS = new Set([...NAMES, ...NON_SDK_KINDS]);
-/** For errors that are made in JavaScript, and so have no native cause. */
+/** Identifies the errors that the SDK creates in JavaScript, which have no native cause. */
 const BY_CLASS = new Map<unknown, unknown>([...NAMES].map((name) => [classNamed(name as string), name]));
 
 interface Shape {
@@ -51,7 +52,7 @@ interface Shape {
 export function nameOf(error: unknown): unknown {
   if (typeof error !== 'object' || !error) return undefined;
   const { name, cause } = error as Shape;
-  // Each of the SDK's errors has a `context`, if only an undefined one. A native error has none.
+  // Every error of the SDK has a `context` property, even if it is undefined. A native error has none.
   if (NAMES.has(name) || !('context' in error)) return name;
   const isNative = typeof cause === 'object' && cause !== null && !('context' in cause);
   return BY_CLASS.get(error.constructor) ?? (isNative ? BY_NATIVE_CODE.get(cause.code) : undefined) ?? name;
@@ -63,7 +64,7 @@ export function kindOf(error: unknown): ErrorKind | undefined {
   return KINDS.has(name) ? (name as ErrorKind) : undefined;
 }
 
-/** The error that the SDK would raise for one from its native layer. */
+/** Wraps an error from the SDK's native layer in the class that the SDK would use. */
 export function fromNative(native: Error & { code?: unknown }): Error {
   const Class = classNamed(BY_NATIVE_CODE.get(native.code));
   return Class ? new Class(native) : native;

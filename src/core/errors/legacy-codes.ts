@@ -1,4 +1,4 @@
-/** Gives SDK 4's errors the numeric codes and the words that SDK 2 had for them. */
+/** Gives the errors of SDK 4 the numeric codes and the message text that they had in SDK 2. */
 import { CasMismatchError, DocumentNotFoundError } from 'couchbase';
 import { fields, anySendMetLock, isMismatch, lastSendMetLock, isTemporary, isTimeout } from './classify';
 import { errors } from './codes';
@@ -42,26 +42,32 @@ function legacyCode(error: unknown, operation: string, isRepeatable: boolean): n
   if (operation === 'unlock' && isMismatch(error)) return errors.temporaryError;
   const code = CODES.get(kindOf(error));
   if (code !== undefined) return code;
-  // Callers try again on 11 and 12, so a write whose last send may have landed gets neither.
+  // Callers retry on the codes 11 and 12. So a write whose last send may have been applied must get neither.
   if (anySendMetLock(error) && !LOCK_IS_TEMPORARY.includes(operation))
     return lastSendMetLock(error) ? errors.keyAlreadyExists : errors.timedOut;
   if (isTemporary(error) && (isRepeatable || !isTimeout(error))) return errors.temporaryError;
   return isTimeout(error) ? errors.timedOut : undefined;
 }
 
-/** Sets `code` if SDK 2 had one. Returns the same object. */
+/** Sets the error's `code` if SDK 2 had one for it, and returns the same error. */
 export function withCode<E>(error: E, operation: string, isRepeatable = true): E {
   const code = legacyCode(error, operation, isRepeatable);
   if (code !== undefined) fields(error).code ??= code;
   return error;
 }
 
-/** What the server would answer to a stale CAS, for when a read has already shown it. */
+/**
+ * The error that the server would give for a stale CAS. Use it when a read has already shown that the CAS is
+ * stale.
+ */
 export const mismatch = (operation = 'replace'): Error => withCode(new CasMismatchError(), operation);
 
 export const notFound = (): Error => withCode(new DocumentNotFoundError(), 'get');
 
-/** SDK 4's message names only the kind of a query's failure. Programs for SDK 2 look for the server's own words. */
+/**
+ * When a query fails, SDK 4's message names only the kind of failure. Programs written for SDK 2 look for the
+ * server's explanation, so this appends it.
+ */
 export function withServerText<E>(error: E): E {
   const { cause, message } = fields(error);
   const text = cause?.first_error_message || cause?.http_body;

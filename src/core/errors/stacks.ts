@@ -1,8 +1,11 @@
-/** Errors are made on the SDK's ticks and our timers, where the stack holds nothing of the caller's. */
+/**
+ * Adds the caller to an error's stack. Errors are created in the SDK's callbacks and in our timers, so their
+ * own stacks show nothing of the caller's code.
+ */
 import { isInputError } from '../input/checks';
 import { StewardError } from './classes';
 
-/** What users throw, and the reasons of their signals, are left as they are. */
+/** We never modify an error that the user's code threw, or the reason of the user's signal. */
 const isOurs = (error: unknown): error is Error =>
   error instanceof StewardError ||
   isInputError(error) ||
@@ -10,7 +13,10 @@ const isOurs = (error: unknown): error is Error =>
     error !== null &&
     ('ctxtype' in error || ('context' in error && 'cause' in error)));
 
-/** The functions that await the promise whose handler is running. V8 adds those to any stack that is taken there. */
+/**
+ * The stack frames of the functions that await the promise whose handler is running. V8 adds these async
+ * frames to any stack that is captured in the handler.
+ */
 export function awaitingFrames(): string[] {
   const holder: { stack?: string } = {};
   Error.captureStackTrace(holder, awaitingFrames);
@@ -20,7 +26,7 @@ export function awaitingFrames(): string[] {
 export function addFrames(error: unknown, frames: string[]): void {
   if (!isOurs(error)) return;
   const stack = error.stack ?? `${error.name}: ${error.message}`;
-  // Several calls can fail with one error.
+  // Several calls can fail with the same error object, so skip the frames that it already has.
   Reflect.set(error, 'stack', [stack, ...frames.filter((frame) => !stack.includes(frame))].join('\n'));
 }
 

@@ -1,4 +1,4 @@
-/** Checks of single arguments. Each gives the value in the form that the rest of the library uses. */
+/** Checks of single arguments. Each returns the value in the form that the rest of the library uses. */
 import { inspect, types } from 'node:util';
 
 /** Expiries from here up are Unix timestamps. */
@@ -10,14 +10,14 @@ const NO_OPTIONS = Object.freeze({});
 
 export type Options = Readonly<Record<string, unknown>>;
 
-/** For an error message. An object could be a user's document, so only its kind is shown. */
+/** Describes a value for an error message. An object could be a user's document, so only its type is shown. */
 function describe(value: unknown): string {
   return inspect(value, { depth: -1, maxStringLength: 40, maxArrayLength: 0, customInspect: false });
 }
 
 const inputErrors = new WeakSet<object>();
 
-/** Whether a `TypeError` or `RangeError` is one of ours, and not one that the caller's code threw. */
+/** Whether this library created the `TypeError` or `RangeError`, and not the caller's code. */
 export const isInputError = (error: unknown): boolean => inputErrors.has(error as object);
 
 export function asInputError<E extends Error>(error: E): E {
@@ -59,7 +59,7 @@ export function checkOptions(value: unknown, name = 'options'): Options {
 export const isMap = (value: unknown): value is Map<unknown, unknown> =>
   value instanceof Map || types.isMap(value);
 
-/** An iterable of keys. A string and a buffer are iterable too, but nobody means their letters or bytes. */
+/** Whether this is an iterable of keys. Strings and buffers are iterable too, but are not lists of keys. */
 export const isKeyList = (value: unknown): value is Iterable<unknown> =>
   typeof value === 'object' &&
   value !== null &&
@@ -70,7 +70,7 @@ export const isKeyList = (value: unknown): value is Iterable<unknown> =>
 /** One key or several, as an array. */
 export const asKeyList = (value: unknown): unknown[] => (isKeyList(value) ? [...value] : [value]);
 
-/** What the function of an `update` gave. */
+/** Checks what the function of an `update` returned. */
 export function checkNewValue(value: unknown): unknown {
   if (value === undefined) throw wrongType('the result of the function', 'the new value', value);
   return value;
@@ -146,7 +146,7 @@ const lockSeconds = numberCheck('1 to 30 seconds', (n) => n >= 1 && n <= 30);
 export const checkLockTime = (value: unknown): number => Math.ceil(lockSeconds('lockTime', value ?? 15));
 
 export function checkKey(key: unknown, maxBytes: number): string {
-  // A lone surrogate would be stored as U+FFFD, so that different keys met in one document.
+  // A lone surrogate would be stored as U+FFFD, so two different keys could name the same document.
   if (typeof key === 'string' && key !== '' && key.isWellFormed()) {
     if (key.length * 3 <= maxBytes || Buffer.byteLength(key) <= maxBytes) return key;
   } else if (Number.isSafeInteger(key)) {
@@ -162,7 +162,10 @@ function casDigits(value: unknown): string | undefined {
   return hasMethods(value, 'toJSON') ? String(value) : undefined;
 }
 
-/** Gives decimal digits: the SDK aborts the process on other strings, and ignores numbers and bigints. */
+/**
+ * Returns the CAS as decimal digits. The SDK aborts the process on any other string, and it ignores a number
+ * or a bigint.
+ */
 export function checkCas(name: string, value: unknown): string {
   const rule = 'an SDK CAS, its decimal string or a bigint, from 1 to 2^64 - 1';
   const digits = casDigits(value);
@@ -172,7 +175,7 @@ export function checkCas(name: string, value: unknown): string {
   return String(cas);
 }
 
-/** Gives whole seconds: a duration, or a timestamp from `FIRST_TIMESTAMP` up. */
+/** Returns whole seconds: a duration, or a Unix timestamp if the value is at least `FIRST_TIMESTAMP`. */
 export function checkExpiry(name: string, value: unknown): number {
   const rule = 'seconds from 0 up, or a Date or Unix timestamp in seconds before the year 2106';
   const isDate = types.isDate(value);
@@ -188,7 +191,8 @@ export function checkExpiry(name: string, value: unknown): number {
   if (!isDate && seconds < FIRST_TIMESTAMP) return seconds;
 
   const aYearAgo = Math.floor(Date.now() / 1000) - YEAR;
-  // Any moment in the past has the same effect, and this one passes the check below if it is checked again.
+  // All times in the past have the same effect. So we move an old `Date` forward to six months ago, which
+  // passes the check below if these options are checked a second time.
   if (isDate) return Math.max(seconds, aYearAgo + YEAR / 2, FIRST_TIMESTAMP);
   if (seconds >= aYearAgo) return seconds;
   const reading = `a Unix timestamp in ${new Date(seconds * 1000).getUTCFullYear()}`;

@@ -1,12 +1,16 @@
-/** Unknown options are harmless, since ODMs pass their whole configuration. Those that look like a slip get a warning. */
+/**
+ * Unknown options are ignored, because ODMs pass their whole configuration. One that looks like a mistake for
+ * a known option gets a warning.
+ */
 import type { Options } from './checks';
 import { warnOnce } from '../log';
 
 const fold = (name: string): string => name.toLowerCase().replaceAll('_', '');
 
 /**
- * Gives a function that warns, once for each process, of an option that was probably meant as one of `known`.
- * Each is listed with the other names that people try. Another case or an underscore needs no listing.
+ * Returns a function that warns, once for each process, about an option that was probably meant to be one of
+ * `known`. `known` maps each option to the wrong names that people try. Names that differ only in case or
+ * underscores are recognized without being listed.
  */
 export function misspellingWarner(known: Record<string, string[]>): (options: Options) => void {
   const meant = new Map(

@@ -1,4 +1,4 @@
-/** Turns callers' options into checked copies under the SDK 4 names. Unknown keys are left behind. */
+/** Turns the caller's options into checked copies that use SDK 4's names. Unknown keys are dropped. */
 import type { GetOptions, InsertOptions, Transcoder } from 'couchbase';
 import {
   checkArray,
@@ -36,9 +36,11 @@ export interface CheckedWrite extends CheckedRead {
   durabilityLevel?: InsertOptions['durabilityLevel'];
   durabilityPersistTo?: number;
   durabilityReplicateTo?: number;
-  /** Translated when the write is sent, since that depends on the bucket. */
+  /** SDK 2's option. It is translated when the write is sent, because the translation depends on the bucket. */
   persist_to?: number;
-  /** Set by that translation: the timeout to give the SDK, where `timeout` would make its poll slow. */
+  /**
+   * Set by that translation. The SDK gets this timeout instead of `timeout`, which would make it poll slowly.
+   */
   polledTimeout?: number;
 }
 
@@ -122,14 +124,15 @@ function addDurability(checked: CheckedWrite, options: Options): void {
   checked.durabilityLevel =
     level && level !== 'none' ? (level as CheckedWrite['durabilityLevel']) : undefined;
   checked.durabilityPersistTo = optional('durabilityPersistTo', options.durabilityPersistTo, upTo5);
-  // Never left undefined, so that "none" still outranks the defaults if these options are checked again.
+  // Always set, so that a call's "no durability" still overrides the defaults if these options are checked
+  // again.
   const nodes = optional('persist_to', options.persist_to, upTo4) ?? 0;
   checked.persist_to = checked.durabilityPersistTo === undefined ? nodes : 0;
   checked.durabilityReplicateTo =
     optional('durabilityReplicateTo', options.durabilityReplicateTo, upTo3) ??
     optional('replicate_to', options.replicate_to, upTo3);
   if (checked.durabilityLevel && (checked.persist_to || isPolled(checked))) {
-    // The SDK would drop the level without a word.
+    // The SDK would silently ignore the level.
     throw wrongType('durabilityLevel', 'left out when persisting or replicating to a number of nodes', level);
   }
 }
@@ -174,12 +177,14 @@ export function subRequestOptions(call: CheckedWrite, overrides?: CheckedWrite):
   return Object.assign(options, overrides);
 }
 
-/** For a request that no CAS can guard. A guard is never ignored. */
+/**
+ * Refuses a `cas` on a request that cannot use one. Ignoring it would drop a check that the caller relies on.
+ */
 export function refuseGuard(cas: unknown, call: string): void {
   if (cas != null) throw wrongType('cas', `left out of ${call}, which cannot honour it`, cas);
 }
 
-/** Whoever gives one counts on it, so it is never ignored. */
+/** Refuses an `idempotencyKey` on a call that cannot use one. Ignoring it could apply a request twice. */
 export function refuseIdempotencyKey({ idempotencyKey }: Options): void {
   if (idempotencyKey != null)
     throw wrongType(

@@ -1,4 +1,4 @@
-/** A round is the same for every kind of call. What differs is how it reads and writes its document. */
+/** The document as a round has read it. */
 import { VERBATIM, type Encoded } from '../../core/documents/encoding';
 import type { CheckedWrite } from '../../core/input/options';
 import { ignoreMiss, type Operations } from '../operations';
@@ -14,21 +14,29 @@ export interface Stored extends Pick<ReadResult<Encoded>, 'value' | 'cas'> {
   isInTransaction?: boolean;
 }
 
-/** One round's way to its document. `Own` is what each of its calls brings along. */
+/**
+ * How one round reads and writes its document: plainly, with receipts, or for a `UniqueIndex`. The rest of a
+ * round is the same for all three. `Data` is the type of each call's `plan.accessData`.
+ */
 export interface Access<Data = unknown> {
-  /** `waiting` gives the calls that the round could serve at that moment. */
+  /** Reads the document. `waiting` returns the data of the calls that the round could serve at that moment. */
   read(waiting: () => Iterable<Data>): Promise<Stored | undefined>;
-  /** Gives a call's outcome if that needs no run of its transform. Never fails. */
+  /** Returns a call's outcome if it is known without running the transform, as for a repeat. Must not throw. */
   knownOutcome?(accessData: Data): Outcome | undefined;
-  /** Whether this round can serve the call too. If not, it is left to the next. Default: yes. */
+  /** Whether this round can serve one more call. If not, the call waits for the next round. Default: true. */
   canTake?(accessData: Data): boolean;
-  /** Has the last word on what a call's transform asked for, before the next call builds on it. Never fails. */
+  /**
+   * Accepts or replaces the outcome of a call's transform, before the next call builds on it. Must not throw.
+   */
   admit?(outcome: Outcome, accessData: Data): Outcome | Promise<Outcome>;
-  /** Makes the guarded write, and fails as `commit` does. */
+  /**
+   * Writes with the CAS of the read. As with `commit`, any error but `AmbiguousWriteError` means nothing was
+   * written.
+   */
   write(value: Encoded | undefined, options: CheckedWrite, keepTrying: () => boolean): Promise<WriteResult>;
 }
 
-/** Calls share a round only if they have the same one of these. */
+/** Creates the `Access` for a round. Calls share a round only if they use the same such function. */
 export type OpenAccess = (operations: Operations, key: string, plan: Plan) => Access;
 
 export const plainAccess: OpenAccess = (operations, key, plan) => ({

@@ -10,34 +10,43 @@ import { SlowChange } from './slow-change';
 import { runTransform, type Outcome } from './transform';
 
 type State =
-  /** Nothing has been written for it, so its deadline or signal may end it at any time. */
+  /** Nothing has been written for the call, so its deadline or its signal may end it at any time. */
   | { is: 'waiting' }
-  /** A round is about to answer it, perhaps after a write. An interruption must wait, or it could disown that write. */
+  /**
+   * A round is about to answer the call, perhaps after a write. A deadline or an abort must wait for that, or
+   * the call could report a failure although its write was applied.
+   */
   | { is: 'held'; interruption?: { error: unknown } }
   | { is: 'ended' };
 
-/** One `atomic` call from its start to its answer: its transform, attempts, deadline and signal. */
+/**
+ * One call of `atomic` or `update`, from its start to its answer: its transform, attempts, deadline and
+ * signal.
+ */
 export class Call {
   readonly answer: Promise<unknown>;
-  /** It must have a write to itself: it has a CAS of its own, or its value may be the one that was too large. */
+  /**
+   * The call cannot share a write. Either it has its own `cas`, or its value may have made a shared write too
+   * large.
+   */
   alone: boolean;
-  /** The attempts lost to conflicts. */
+  /** How many attempts have failed with a conflict. */
   conflicts = 0;
   lastConflict: unknown;
-  /** On the `now()` clock. With `atomicRetryTimes` there is one only during an attempt. */
+  /** A time on the `now()` clock. With `atomicRetryTimes`, a deadline is set only during an attempt. */
   deadline = Infinity;
 
   #resolve!: (result: unknown) => void;
   #reject!: (error: unknown) => void;
   #state: State = { is: 'waiting' };
-  /** The transform's last run, which a later round can use again. */
+  /** The transform's last run. A later round reuses it if the document has not changed. */
   #last?: { input: Encoded | undefined; outcome: Outcome | Promise<Outcome | undefined> };
-  /** Set while an async transform has not settled. */
+  /** Set while an async transform is running. */
   #running?: { since: number; abandon: () => void };
-  /** Only for a call whose transform may be slow. */
+  /** Set only for a call whose transform is allowed to be slow. */
   readonly #slow?: SlowChange;
   readonly #stopListening: () => void;
-  // What the queue's loop does for this call must see its own caller's AsyncLocalStorage.
+  // The queue's loop runs this call's transform and hooks, and they must see the caller's AsyncLocalStorage.
   readonly #context = new AsyncResource('CouchbaseStewardAtomic');
 
   constructor(
@@ -65,27 +74,27 @@ export class Call {
     return this.#state.is === 'ended';
   }
 
-  /** Whether it is past its deadline or aborted, so that a write should not be tried again for its sake. */
+  /** Whether the call has timed out or been aborted. A write is then no longer retried for its sake. */
   get hasGivenUp(): boolean {
     return (this.#state.is === 'held' && this.#state.interruption !== undefined) || now() >= this.deadline;
   }
 
-  /** When its transform began, if that has not settled yet and keeps the other calls waiting. */
+  /** When the transform started, if it is still running and other calls are waiting for it. */
   get holdsUpSince(): number | undefined {
     return this.isAside ? undefined : this.#running?.since;
   }
 
-  /** Milliseconds for which a round should still wait for its transform. */
+  /** How many more milliseconds a round should wait for the transform. */
   get holdLeft(): number {
     return this.#slow && this.#running ? this.#running.since + this.#slow.holdFor - now() : Infinity;
   }
 
-  /** Whether rounds go on without it, until its transform settles. */
+  /** Whether rounds go on without this call until its transform settles. */
   get isAside(): boolean {
     return this.#slow?.isAside === true;
   }
 
-  /** A round has stopped waiting for its transform. */
+  /** Called when a round has stopped waiting for the transform. */
   stepAsideIfSlow(): void {
     if (!this.#slow || this.holdLeft > 0) return;
     if (this.#slow.isOverdue) this.#timeOut();
@@ -93,8 +102,8 @@ export class Call {
   }
 
   /**
-   * The transform's outcome for this input; `undefined` if the call ends first.
-   * An outcome that an earlier round left unused is taken up again if the input is the same.
+   * Runs the transform on this input and returns its outcome, or `undefined` if the call ends first. If an
+   * earlier round ran it on the same input and did not use the outcome, that outcome is reused.
    */
   apply(input: Encoded | undefined): Outcome | Promise<Outcome | undefined> {
     const last = this.#last;
@@ -123,23 +132,24 @@ export class Call {
   }
 
   #resume(slow: SlowChange, duration: number): void {
-    // However long the run took, its result gets a chance to be written.
+    // The run has passed the deadline. Restart the clock, so that its result still has a chance to be
+    // written.
     if (slow.isPastDeadline) this.#startClock();
     slow.settled(duration);
     this.queue.wake();
   }
 
-  /** Runs the action as a part of this call, for whatever follows the async context, such as a tracer. */
+  /** Runs the action in the caller's async context, which tracers and loggers follow. */
   inContext<T>(action: () => T): T {
     return this.#context.runInAsyncScope(action);
   }
 
-  /** A round has taken up the transform's outcome. */
+  /** Called when a round starts to use the transform's outcome. */
   hold(): void {
     if (!this.ended) this.#state = { is: 'held' };
   }
 
-  /** Back to waiting, with nothing written for it. */
+  /** Returns the call to the waiting state. Nothing was written for it. */
   release(): void {
     if (this.#state.is !== 'held') return;
     const { interruption } = this.#state;
@@ -147,7 +157,7 @@ export class Call {
     if (interruption) this.fail(interruption.error);
   }
 
-  /** Another writer won this attempt. */
+  /** Called when this attempt has failed with a conflict. */
   lose(cause: unknown): void {
     this.conflicts++;
     this.lastConflict = cause;
@@ -162,14 +172,14 @@ export class Call {
     }
   }
 
-  /** Its deadline has passed. */
+  /** Called when the deadline has passed. */
   expire(): void {
     const slow = this.#slow;
     if (slow && this.#running && now() < this.#running.since + slow.longestRun) {
       slow.isPastDeadline = true;
       this.deadline = this.#running.since + slow.longestRun;
     } else if (slow && !this.#running && this.queue.isHeldUp) {
-      // The time that another call's function takes does not count against this one.
+      // The time that another call's transform takes does not count against this call.
       this.#startClock();
     } else {
       this.#timeOut();
@@ -214,7 +224,8 @@ export class Call {
       this.#state.interruption ??= { error };
     } else if (this.#running) {
       this.#end();
-      // The round may hold a lock. Answering a turn later lets it send the unlock before the caller's next request.
+      // The round may hold a lock. Rejecting on the next turn lets it send the unlock before the caller's
+      // next request.
       nextTurn(() => this.#reject(error));
     } else {
       this.fail(error);

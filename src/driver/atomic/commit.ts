@@ -7,11 +7,14 @@ import type { Operations } from '../operations';
 import type { WriteResult } from '../types';
 
 /**
- * Makes one guarded write. Any error but `AmbiguousWriteError` means that nothing was written.
+ * Makes one write with a CAS, and retries it until its outcome is known. Any error but `AmbiguousWriteError`
+ * means that nothing was written.
  *
- * A CAS can match only once, so an unknown outcome is settled by sending the same write again: once, and then for
- * as long as `keepTrying` says. An insert is never sent again. Absence is its only guard, and the key is absent
- * once more if the first send lands and somebody removes the document.
+ * A CAS can match only once, so it is safe to send the same write again after an ambiguous failure. We do
+ * that at least once, and then for as long as `keepTrying` returns true.
+ *
+ * An insert is never sent again. If the first send was applied and somebody then removed the document, a
+ * second send would create it again.
  */
 export async function retryUntilKnown(
   operations: Operations,
@@ -36,7 +39,10 @@ export async function retryUntilKnown(
   }
 }
 
-/** Sees a whole document through: an insert without `options.cas`, a remove without `value`, else a replace. */
+/**
+ * Writes a whole document: a remove if there is no `value`, an insert if there is no `options.cas`, else a
+ * replace.
+ */
 export const commit = (
   operations: Operations,
   key: string,

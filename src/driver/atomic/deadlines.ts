@@ -9,7 +9,10 @@ export class Deadlines {
 
   constructor(private readonly calls: ReadonlySet<Call>) {}
 
-  /** Starts the timer. A timer is a measurable part of a lone call, so this waits until something can take long. */
+  /**
+   * Starts the timer. A timer measurably slows down a single quick call, so the queue calls this only when
+   * something may take long.
+   */
   watch(): void {
     if (this.#watching) return;
     this.#watching = true;
@@ -31,7 +34,8 @@ export class Deadlines {
 
   #sweep(): void {
     const time = Math.max(this.#due, now());
-    // A transform that never settles must fail only its own call, so the others get back the time it took.
+    // A transform that never settles must fail only its own call. So the other calls get back the time that
+    // it took.
     for (const stalled of this.calls) {
       const since = stalled.holdsUpSince;
       if (since === undefined || stalled.deadline > time) continue;

@@ -1,4 +1,4 @@
-/** Taking and opening the server's lock on a document, for `atomicLock`. */
+/** Takes and releases the server's lock on a document, for `atomicLock`. */
 import { mayHaveMetLock } from '../../core/errors/classify';
 import { type Encoded } from '../../core/documents/encoding';
 import { nameOf } from '../../core/errors/kinds';
@@ -10,15 +10,17 @@ import { startTimer, within } from '../../core/waiting';
 import { ignoreMiss, type Operations } from '../operations';
 import type { ReadResult } from '../types';
 
-/** Milliseconds after which an unlock without an answer is suspected of having no lock to open. */
+/** If an unlock has no answer after this many milliseconds, we check whether the lock has already expired. */
 const UNLOCK_WAIT = 50;
 
-/** Milliseconds by which the SDK has asked for a lock four times. Its next waits are 100, 500 and 1,000. */
+/**
+ * After this many milliseconds, the SDK has asked for a lock four times. It next waits 100, 500 and 1,000 ms.
+ */
 const SDK_QUICK_TRIES = 70;
-/** Milliseconds by which it has asked twice. */
+/** After this many milliseconds, the SDK has asked for a lock twice. */
 const SDK_FIRST_TRIES = 5;
 
-/** Best effort: the lock ends by itself, and a failure here must not hide the calls' own outcome. */
+/** Never throws: the lock expires by itself, and a failure here must not hide the outcome of the calls. */
 export async function unlock(
   operations: Operations,
   key: string,
@@ -32,8 +34,8 @@ export async function unlock(
     .catch((error: unknown) => log('atomic %j: not unlocked, %s', key, nameOf(error)))
     .then(() => true);
   if (await within(UNLOCK_WAIT, ended)) return;
-  // Before 7.6, a lock that has run out is a temporary failure, which the SDK resends until it times out.
-  // Those sends can open nobody else's lock, so there is no need to wait for them.
+  // Before Server 7.6, unlocking an expired lock is a temporary failure, which the SDK resends until it times
+  // out. Those sends cannot release anybody else's lock, so we need not wait for them.
   await Promise.race([
     ended,
     operations.readIsLocked(key, options).then((locked) => locked === false || ended),
@@ -41,10 +43,12 @@ export async function unlock(
 }
 
 /**
- * Reads and locks the document. The SDK asks for a held lock ever more slowly, and cannot be cut short: a request
- * that is given up may still take a lock whose CAS then reaches nobody. So every request is left to finish. While
- * the first one sleeps, this watches the document, and asks again whenever it is free. The first lock to come is
- * used, and any later one is opened at once.
+ * Reads and locks the document.
+ *
+ * If the document is locked, the SDK retries at ever longer intervals. We cannot abandon its request, because
+ * that may still take the lock, and then nobody would have the CAS to release it. So we let every request
+ * finish. While the first one sleeps, we poll the document and send another request whenever it is free. We
+ * use the first lock that we get, and release any later one at once.
  */
 export function lock(
   operations: Operations,
@@ -52,7 +56,8 @@ export function lock(
   lockTime: number,
   options: CheckedRead,
 ): Promise<ReadResult<Encoded> | undefined> {
-  // A lock is a conflict, which counts against the attempts of the calls and not as a temporary error.
+  // A lock is a conflict. It counts against the calls' attempts, and not against the retries for temporary
+  // errors.
   const locking = operations.using({
     after: (error, attempts) =>
       mayHaveMetLock(error) ? undefined : operations.temporaryWait(error, attempts),
@@ -78,7 +83,7 @@ export function lock(
       if (isOver) return;
       // Only the first request's failure ends the attempt.
       if (isFree) ask().catch(() => {});
-      // A lock that has lasted long will not end soon, so the looks thin out.
+      // A lock that has already lasted long is unlikely to end soon, so we poll less and less often.
       watchIn((isFree ? SDK_FIRST_TRIES : 0) + Math.random() * Math.min(looks / 4, 50), looks);
     };
 

@@ -12,20 +12,23 @@ import type { Operations } from '../operations';
 import type { AtomicSettings, DriverConfig } from '../types';
 import { plainAccess, type OpenAccess } from './access';
 
-/** One call's checked options. */
+/** The checked options of one call of `atomic` or `update`. */
 export interface Plan extends Pick<DriverConfig, Exclude<keyof AtomicSettings, 'preserveExpiry'>> {
   transcoder: Transcoder;
   read: CheckedRead;
   write: CheckedWrite;
   signal?: AbortSignal;
-  /** Whether the first read alone can take longer than `atomicTimeout`, so that the deadline needs a timer at once. */
+  /**
+   * True if the first read alone can take longer than `atomicTimeout`. The deadline then needs a timer at
+   * once.
+   */
   readMayOutlast: boolean;
-  /** Whether a slow transform lets later calls pass, and may outlast the deadline. */
+  /** If true, later calls go ahead of a slow transform, and the transform may run past the deadline. */
   mayBeSlow?: boolean;
   /** The call's name, for hooks and errors. */
   operation: string;
   access: OpenAccess;
-  /** What the call brings along for its access. */
+  /** The call's own data for its `Access`, such as its idempotency key. */
   accessData?: unknown;
 }
 
@@ -38,11 +41,11 @@ export function planFor(operations: Operations, given: unknown): Plan {
       ? direct
       : overrideOptions(direct, checkOptions(options.saveOptions, 'saveOptions'));
   const writer = (write.transcoder ??= operations.transcoder);
-  // The driver's `preserveExpiry` gives way to an `expiry` on the call. The call's own `preserveExpiry` does not.
+  // An `expiry` on the call overrides the driver's `preserveExpiry`, but not the call's own.
   write.preserveExpiry ??= settings.preserveExpiry && write.expiry === undefined;
-  // Our own lock would hide the CAS that the caller wants compared.
+  // Locking changes the CAS, so we could no longer compare it with the caller's.
   if (write.cas) settings.atomicLock = false;
-  // The requests of a round serve several calls, so no one call's signal may stop them.
+  // A round's requests serve several calls, so the signal of one call must not stop them.
   const { signal } = write;
   write.signal = undefined;
   const longestRead = operations.config.retryTemporaryErrors
@@ -68,8 +71,8 @@ function isSameRequest(a: CheckedWrite, b: CheckedWrite): boolean {
 }
 
 /**
- * Whether one read and one write serve both calls as they asked. A span and a function for the waits are made anew
- * for each call, so they may differ.
+ * Whether two calls can share one read and one write. Their spans and `atomicRetryInterval` functions may
+ * differ, because callers usually create those anew for each call.
  */
 export function canShare(a: Plan, b: Plan): boolean {
   if (a === b) return true;

@@ -13,31 +13,32 @@ import { Round } from './round';
 import { storing } from './transform';
 
 const LONGEST_WAIT = 500;
-// How many milliseconds of transforms one round takes on. A long round loses to every other writer, so each
-// conflict shortens the next round and each success lengthens it.
+// The window is how many milliseconds one round may spend on transforms. A long round loses to every other
+// writer, so each conflict shortens the next round's window, and each success lengthens it.
 const LONGEST_WINDOW = 1000;
 const SHORTEST_WINDOW = 4;
 
 function defaultWait({ conflicts, lastConflict }: Call, roundTime: number): number {
-  // Rivals that began to wait for a lock together also time out together, so a random wait separates them.
+  // Clients that started to wait for a lock together also time out together. A random wait separates them.
   if (mayHaveMetLock(lastConflict)) return Math.random() * LONGEST_WAIT;
-  // Among a few rivals, short waits give each its turn. Slow rounds are a sign of a crowd, which needs longer ones.
+  // With a few competing writers, short waits let each one through. Slow rounds suggest that there are many,
+  // and then longer waits work better.
   return backoff(conflicts, 1, Math.min(Math.max(roundTime * 8, 32), LONGEST_WAIT));
 }
 
-/** The unanswered calls on one key, served round by round until none is left. */
+/** The calls that are waiting on one key. It runs rounds until all of them have been answered. */
 export class KeyQueue {
   /** The position of the newest call. */
   lastPlace = 0;
   /** Why the last round failed, if it did. Calls that time out before their first attempt report this as the cause. */
   lastConflict: unknown;
-  /** The plan of the calls without options, made once for each round. */
+  /** The plan for calls without options. It is built once for each round, and not once for each call. */
   defaultPlan?: Plan;
   readonly #calls = new Set<Call>();
   readonly deadlines = new Deadlines(this.#calls);
-  /** Ends the wait after a conflict. */
+  /** Ends the backoff after a conflict. */
   readonly #wakeup: Wakeup = {};
-  /** Ends the wait while every call has stepped aside. */
+  /** Ends the pause that the loop takes while all remaining calls are running slow transforms. */
   readonly #idleWakeup: Wakeup = {};
 
   constructor(readonly key: string) {}
@@ -50,7 +51,7 @@ export class KeyQueue {
     return call.answer;
   }
 
-  /** Resumes the loop, in case it is idle because every call had stepped aside. */
+  /** Resumes the loop, in case it has paused because all its calls were running slow transforms. */
   wake(): void {
     this.#idleWakeup.wake?.();
   }
@@ -85,7 +86,7 @@ export class KeyQueue {
   }
 
   async serve(operations: Operations, onIdle: () => void): Promise<void> {
-    // Calls made in the same tick start out together.
+    // Wait one microtask, so that calls made in the same tick share the first round.
     await Promise.resolve();
     let window = LONGEST_WINDOW;
     while (this.#calls.size) {
@@ -97,7 +98,7 @@ export class KeyQueue {
       const start = now();
       this.defaultPlan = undefined;
       const round = new Round(operations, this, head.plan);
-      // This loop began in the context of a call that may be long over.
+      // This loop started in the async context of a call that may have ended long ago.
       const won = await head.inContext(() => round.run(window));
       window = won ? Math.min(window * 2, LONGEST_WINDOW) : Math.max(window / 4, SHORTEST_WINDOW);
       if (this.#calls.size) this.deadlines.watch();
@@ -129,7 +130,7 @@ export class KeyQueue {
   }
 }
 
-/** One driver's `atomic`: a queue for each key that has calls waiting, and nothing for the others. */
+/** Runs one driver's `atomic` and `update` calls. It keeps a queue only for keys that have calls waiting. */
 export class Atomic {
   readonly #queues = new Map<string, KeyQueue>();
 

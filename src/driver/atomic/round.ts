@@ -1,12 +1,16 @@
 /**
- * A round serves the calls that are waiting on one key. It reads the document once, runs their transforms in call
- * order, each on the value that the one before left, and writes the last value with the CAS of the read.
+ * A round serves the calls that are waiting on one key. It reads the document once, and runs their transforms
+ * in call order, each on the result of the previous one. It then writes the last value with the CAS of the
+ * read.
  *
- * The invariant is that callers cannot tell this from running their calls one at a time. So no call is answered
- * before the value that it saw is known to have been the document's during the call. A call that saw only the
- * stored value, read after the call was made, needs no write for that. Every other call is "staged": it waits for
- * the write, even if its own transform changed nothing or threw. If another writer got in first, nothing was
- * written, and the staged calls go back to the queue for the next round.
+ * Callers must not be able to tell this from running their calls one at a time. So a call is answered only
+ * when we know that the value it saw was really the document's value at some time during the call:
+ *
+ * - If the call saw the stored value, the read was sent after the call was made, and the call changes
+ *   nothing, it is answered without a write.
+ * - Every other call is "staged". It waits for the write, even if its own transform changed nothing or threw.
+ *
+ * If another writer was first, nothing is written, and the staged calls wait for the next round.
  */
 import {
   isConflict,
@@ -51,15 +55,19 @@ function answer({ call, outcome }: Step, result?: WriteResult): void {
 }
 
 export class Round {
-  /** Calls up to this place in the queue were made before the read was sent, so its result is current for them. */
+  /**
+   * Calls up to this position in the queue were made before the read was sent, so the read is fresh for them.
+   */
   readonly #earlyPlace: number;
   readonly #access: Access;
   #stored?: Stored;
   /** The document after the steps so far. */
   #value?: Encoded;
-  /** A call that needs no write. It is answered when the next transform starts, or else after any lock is opened. */
+  /**
+   * A call that needs no write. It is answered when the next transform starts, or after the lock is released.
+   */
   #ready?: Step;
-  /** The calls whose answers hold only if the write succeeds. */
+  /** The calls whose results are valid only if the write succeeds. */
   readonly #staged: Step[] = [];
 
   constructor(
@@ -72,15 +80,15 @@ export class Round {
   }
 
   /**
-   * Gives `false` if another writer won. Once a call is staged, further transforms get `window` milliseconds in
-   * all, because the longer a round takes, the likelier it is to lose.
+   * Returns `false` after a conflict. Once a call is staged, the remaining transforms get `window`
+   * milliseconds in total, because a longer round is more likely to meet a conflict.
    */
   async run(window: number): Promise<boolean> {
     try {
       this.#stored = await this.#access.read(() => this.#waiting());
     } catch (error) {
       const calls = [...this.queue.front(this.plan, this.#earlyPlace)];
-      // A lock may have been taken, but no call's value was written.
+      // `getAndLock` may have taken a lock, but no call's value was written.
       withOutcome(error, 'not applied');
       const isBlocked =
         isConflict(error) || (this.plan.atomicLock ? mayHaveMetLock(error) : anySendMetLock(error));
@@ -107,7 +115,10 @@ export class Round {
     for (const call of this.queue.front(this.plan, this.queue.lastPlace)) yield call.plan.accessData;
   }
 
-  /** A call with a CAS of its own runs only on that version. A lock hides the version, so the write has to tell. */
+  /**
+   * Checks the caller's own `cas`, if there is one. A lock hides the CAS, so then only the write can check
+   * it.
+   */
   #checkGuard(): Error | undefined {
     const { cas } = this.plan.write;
     if (!cas) return undefined;
@@ -115,7 +126,10 @@ export class Round {
     return cas === digitsOf(this.#stored.cas) || isLockedCas(this.#stored.cas) ? undefined : mismatch();
   }
 
-  /** No transform runs, since the value may be about to change. A call that needs none is answered at once. */
+  /**
+   * No transform runs, because the transaction may be about to change the value. A repeat is answered at
+   * once.
+   */
   #waitForTransaction(): false {
     const conflict = heldByTransaction();
     for (const call of [...this.queue.front(this.plan, this.#earlyPlace)]) {
@@ -142,8 +156,9 @@ export class Round {
           : applied;
       if (!wanted) call.stepAsideIfSlow();
       if (call.ended) continue;
-      // Two cases are left to the next round: a transform that has overrun the window, and the removal of a
-      // document that this round has yet to create, since one write cannot both insert and remove.
+      // Two cases wait for the next round. One is a transform that has run past the window. The other is a
+      // remove of a document that this round has not created yet, because one write cannot both insert and
+      // remove.
       if (!wanted || (wanted.action === 'remove' && !this.#stored)) break;
 
       call.hold();
@@ -152,7 +167,7 @@ export class Round {
         : wanted;
       const outcome = (admitted instanceof Promise ? await admitted : admitted) as Outcome;
       const step = { call, outcome };
-      // A call that was made during the read may have been given an outdated value, unless we hold the lock.
+      // A call that was made during the read may have seen an outdated value, unless we hold the lock.
       const readIsFresh = call.place <= this.#earlyPlace || this.#holdsLock;
       if (readIsFresh && !writes(step) && this.#staged.length === 0) {
         this.#ready = step;
@@ -161,7 +176,8 @@ export class Round {
       if (this.#staged.push(step) === 1) closesAt = Math.min(now() + window, call.deadline);
       if (outcome.action === 'upsert') this.#value = outcome.encoded;
       if (outcome.action === 'remove') {
-        // A later upsert must create a new document. As a replace in this round, it would keep the old attributes.
+        // End the round here. A later upsert would become a replace, and keep the removed document's
+        // attributes.
         this.#value = undefined;
         break;
       }
@@ -182,7 +198,8 @@ export class Round {
 
     let result: WriteResult;
     try {
-      // The round's first call may have been answered already, so the write is a part of one that waits for it.
+      // The round's first call may have been answered already, so the write runs in the context of the first
+      // writer.
       const { call: first } = writers[0] as Step;
       const options = { ...first.plan.write, cas: guard ?? (readCas && digitsOf(readCas)) };
       const keepTrying = (): boolean => writers.some(({ call }) => !call.hasGivenUp);
@@ -190,7 +207,8 @@ export class Round {
     } catch (error) {
       if (!guard && (isConflict(error) || anySendMetLock(error))) return this.#lose(error);
       if (this.#holdsLock) await this.#unlock();
-      // The server may refuse a size that we allowed. Giving each call a write of its own fails only the one at fault.
+      // The server may refuse a size that we allowed. If each call then writes alone, only the one at fault
+      // fails.
       const split = isTooLarge(error) && writers.length > 1;
       for (const { call } of writers) {
         if (split) call.alone = true;
@@ -200,17 +218,19 @@ export class Round {
       return true;
     }
 
-    // Only the last writer's value is stored. The others get a stale CAS, so that they cannot overwrite it by mistake.
+    // Only the last writer's value is stored. The other calls get a stale CAS, so that their callers cannot
+    // overwrite that value by mistake.
     const last = writers.at(-1);
     const overwritten = staged.length > 1 ? { ...result, cas: readCas ?? casBefore(result.cas) } : result;
     for (const step of staged) answer(step, step === last ? result : overwritten);
     return true;
   }
 
-  /** Fails the call, unless its outcome is known anyway, as that of a repeat is. */
+  /** Fails the call, unless its outcome is known without the write, as for a repeat. */
   #fail(call: Call, error: unknown): void {
     const known = this.#access.knownOutcome?.(call.plan.accessData);
-    // Any other outcome says that nothing was written, which an ambiguous write does not allow.
+    // Any other known outcome is an error that promises that nothing was written. After an ambiguous write,
+    // we cannot promise that.
     const isKnown = known?.action === 'repeat' || !(error instanceof AmbiguousWriteError);
     answer({ call, outcome: (isKnown && known) || { action: 'fail', error } });
   }

@@ -1,23 +1,26 @@
 /**
- * The time limits of a `UniqueIndex`'s change function. Such a function may be slow, and may even await another
- * update of its own key. So a slow run lets the calls behind it pass, and does not fail at the call's deadline.
+ * The time limits for the function of a `UniqueIndex`'s `update`. That function may be slow, and may even
+ * await another update of the same key. So later calls go ahead of a slow run, and the run does not fail at
+ * the call's deadline.
  */
 
-/** Milliseconds for which the first run may hold up the other calls on its key. */
+/** How many milliseconds the first run may delay the other calls on its key. */
 const FIRST_HOLD = 1000;
-/** A run that takes this many times `atomicTimeout` is taken to hang. */
+/** A run that takes this many times `atomicTimeout` is assumed to hang. */
 const HANG_FACTOR = 30;
 
 export class SlowChange {
-  /** Milliseconds for which the next run may hold up the other calls. */
+  /** How many milliseconds the next run may delay the other calls. */
   holdFor: number;
-  /** Milliseconds after which a run is given up. */
+  /** After this many milliseconds of one run, the call fails. */
   readonly longestRun: number;
-  /** The current run has passed `holdFor`, so rounds go on without this call until it settles. */
+  /**
+   * The current run has taken longer than `holdFor`, so rounds go on without this call until the run settles.
+   */
   isAside = false;
-  /** The call's deadline has passed during a run. */
+  /** The call's deadline passed during a run. */
   isPastDeadline = false;
-  /** Such a run has settled. The call now ends at its next setback. */
+  /** A run that passed the deadline has settled. The call now fails at its next conflict or slow run. */
   isOverdue = false;
 
   constructor(atomicTimeout: number) {
@@ -25,7 +28,10 @@ export class SlowChange {
     this.longestRun = atomicTimeout * HANG_FACTOR;
   }
 
-  /** If the calls that passed have changed the document, the function runs again. They must not beat it every time. */
+  /**
+   * Called when a run has settled. If later calls have changed the document, the function must run again.
+   * That run may delay them for longer, or they could overtake it every time.
+   */
   settled(duration: number): void {
     if (this.isAside) this.holdFor = duration * 2;
     this.isAside = false;

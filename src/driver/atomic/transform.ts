@@ -4,15 +4,18 @@ import { checkSize, type Encoded } from '../../core/documents/encoding';
 import type { Cas } from '../../core/sdk-internals';
 import type { Plan } from './plan';
 
-/** What a transform can ask for. */
+/** The actions that a transform can return. */
 export const OPERATIONS = Object.freeze({ UPSERT: 'upsert', REMOVE: 'remove', NOOP: 'noop' } as const);
 
-/** What one run of a transform came to. */
+/** The result of one run of a transform. */
 export type Outcome =
   | { action: 'upsert'; value: unknown; encoded: Encoded }
   | { action: 'remove' }
   | { action: 'noop'; value: unknown }
-  /** The call has been applied before. This is the value now, and its CAS if it is a stored one. */
+  /**
+   * The call was applied earlier. `value` is the current value, and `cas` is set if that value is already
+   * stored.
+   */
   | { action: 'repeat'; value: unknown; cas: Cas | undefined }
   | { action: 'fail'; error: unknown };
 
@@ -35,7 +38,7 @@ function interpret(decision: unknown, input: Encoded | undefined, draft: Draft):
   }
 }
 
-/** Runs a transform on a value of its own, so that its mutations reach nobody else. Never throws or rejects. */
+/** Runs a transform on its own copy of the value, so that it can mutate it safely. Never throws or rejects. */
 export function runTransform(
   transform: (value: unknown) => unknown,
   key: string,
@@ -59,7 +62,7 @@ function upsertOf(value: unknown): { action: 'upsert'; value: unknown } {
   return { action: 'upsert', value: checkNewValue(value) };
 }
 
-/** The transform for a function that gives the new value. It stays synchronous if the function is. */
+/** Turns the function of an `update` into a transform. The transform is synchronous if the function is. */
 export const storing =
   (change: (value: unknown) => unknown) =>
   (value: unknown): unknown => {

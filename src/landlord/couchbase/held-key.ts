@@ -1,11 +1,14 @@
 /**
  * One leased key on Couchbase, during one confirm, extend or remove.
  *
- * A lease must never change a document that it did not write. It knows its document by the CAS of its own last
- * write, so each write here carries that CAS. Two things get in the way. A touch takes no CAS, so it follows a
- * read that checks the CAS, and only while the key cannot expire. And a write whose reply is lost leaves the
- * document at a CAS that we never learn. Equal bytes prove that it is still ours in two cases only: under
- * `uniqueValues`, and while a durable lease has time left, since no other lease can have inserted the key by then.
+ * A lease must never change a document that it did not write. It recognizes its document by the CAS of its
+ * own last write, so each write here carries that CAS. There are two complications:
+ *
+ * - A touch does not accept a CAS. So we first check the CAS with a read, and touch only while the key is far
+ *   from expiring.
+ * - If the reply to a write is lost, we never learn the document's new CAS. Finding our own bytes then proves
+ *   that it is still ours in only two cases: under `uniqueValues`, and while a durable lease has time left,
+ *   because no other lease can have inserted the key yet.
  */
 import { checkCas } from '../../core/input/checks';
 import {
@@ -27,20 +30,20 @@ import type { ReadResult } from '../../driver/types';
 import type { RetryBudget } from './retry-budget';
 import type { Holding } from '../store';
 
-/** Touch takes no CAS, so it is only sent while the key cannot expire for this many milliseconds. */
+/** A touch is sent only while the key has at least this many milliseconds left. */
 const TOUCH_MARGIN = 1500;
-/** How often one step follows a CAS that others keep moving. */
+/** How many times one step picks up a new CAS when others keep changing it. */
 const MAX_CAS_REFRESHES = 10;
 const SHORTEST_TIMEOUT = 250;
 
 /** The key is gone or holds someone else's document. */
 export class NotOurs extends StewardError {}
 
-/** A ticket's key has its bytes and no expiry. Any holder of the ticket may have confirmed it. */
+/** A ticket's key has the ticket's bytes and no expiry. Any holder of the ticket may have confirmed it. */
 export class AlreadyConfirmed extends NotOurs {}
 
 export interface Context {
-  /** Must send a request again only to wait out a rebalance. All other retries are decided by `effort`. */
+  /** These must resend a request only during a rebalance. `budget` decides on all other retries. */
   operations: Operations;
   write: CheckedWrite;
   uniqueValues: boolean;
@@ -49,23 +52,23 @@ export interface Context {
   budget: RetryBudget;
 }
 
-/** What `etag` is worth. */
+/** How far `etag` can be trusted. */
 type State =
   /** It is the CAS of our last write. */
   | 'written'
-  /** A read has just found the document still at it, which allows one touch. */
+  /** A read has just found that the document still has this CAS. That allows one touch. */
   | 'checked'
-  /** It came from a touch, which does not prove whose document it hit. */
+  /** It came from a touch, so the document that was touched may have been somebody else's. */
   | 'touched'
-  /** One of our writes may have moved the document past it. */
+  /** One of our writes was ambiguous, so the document may have a newer CAS that is also ours. */
   | 'ambiguous';
 
 export class HeldKey {
   etag: string | undefined;
   state: State;
-  /** The first error of this step after which its write may have been applied. */
+  /** The first error in this step after which the write may have been applied. */
   #ambiguousError: unknown;
-  /** Milliseconds until a write of this step could have freed the key for another lease. */
+  /** Milliseconds until a write of this step, such as a remove or a shorter TTL, may have freed the key. */
   #untilFreed: () => number = () => Infinity;
 
   constructor(
@@ -77,7 +80,10 @@ export class HeldKey {
     this.state = holding.isUnsure ? 'ambiguous' : 'written';
   }
 
-  /** A `Map` may give an integer as a key, and results must come back under it. */
+  /**
+   * The key as a string. `key` itself may be an integer from the caller's `Map`, and results must use that
+   * form.
+   */
   get id(): string {
     return String(this.key);
   }
@@ -90,20 +96,20 @@ export class HeldKey {
     return this.context.uniqueValues || this.holding.isUnique === true;
   }
 
-  /** A pending durable write is hidden from a read and from a remove, and can still bring the document back. */
+  /** A pending durable write is invisible to reads and removes, so "not found" may not be final. */
   get #mayHavePendingWrite(): boolean {
     return this.state === 'ambiguous' || (this.context.isShared && this.#isUnique);
   }
 
-  /** A durable insert cannot be lost, so until the key expires no other lease can have it. */
+  /** A durable insert cannot be lost, so no other lease can get the key until it expires. */
   get #cannotHaveChangedHands(): boolean {
     const { write, isShared } = this.context;
-    // That error also shows a bucket's minimum durability, which the options do not.
+    // That error also reveals a bucket with a minimum durability, which the options do not show.
     const wasDurable = isDurable(write) || isDurabilityAmbiguous(this.#ambiguousError);
     return wasDurable && !isShared && Math.min(this.holding.timeLeft(), this.#untilFreed()) > 0;
   }
 
-  /** Settles an insert of a unique value whose outcome is unknown. Fails with `NotOurs` if another has the key. */
+  /** Resolves an ambiguous insert of a unique value. Fails with `NotOurs` if somebody else has the key. */
   async recover(expiry: number): Promise<void> {
     const { operations } = this.context;
     await this.#retrying('insert', async () => {
@@ -115,11 +121,12 @@ export class HeldKey {
       this.etag = digitsOf(cas);
       this.state = written ? 'written' : 'ambiguous';
     });
-    // Our bytes may come from a much earlier try that was held up. Only a new write has the time that we count on.
+    // The stored bytes may come from a much earlier attempt, with less time left. Write again to get the
+    // whole TTL.
     if (this.state === 'ambiguous') await this.renew(expiry, false);
   }
 
-  /** Fails unless the key still has our CAS, or is locked and so hides it. */
+  /** Fails if the key no longer has our CAS. A locked key passes, because the lock hides its CAS. */
   check(): Promise<void> {
     return this.#retrying('get', () => this.#check());
   }
@@ -129,7 +136,10 @@ export class HeldKey {
     await this.#retrying('get', () => this.#read());
   }
 
-  /** Sets the expiry: by touch if that is wanted, checked and within the margin, else by a guarded replace. */
+  /**
+   * Sets the expiry. Uses a touch if `wantsTouch`, the key was just checked and it has enough time left.
+   * Otherwise uses a replace with the CAS.
+   */
   renew(expiry: number, wantsTouch: boolean): Promise<void> {
     const byTouch = wantsTouch && this.state === 'checked';
     if (expiry) this.#untilFreed = countdown(expiry * 1000);
@@ -137,7 +147,8 @@ export class HeldKey {
       if (byTouch && this.state === 'written') await this.#check();
       if (byTouch && this.state === 'checked' && this.hasMargin) return this.#touch(expiry);
       const { operations, isShared } = this.context;
-      // A ticket's key that is permanent already must stay so, whatever the maxTTL.
+      // A ticket's key that is already permanent must stay so. Under a maxTTL, an expiry of 0 would make it
+      // expire.
       const preserveExpiry = isShared && expiry === 0 && this.holding.timeLeft() === Infinity;
       const written = await this.#guarded((cas) =>
         this.#tracked(
@@ -159,7 +170,10 @@ export class HeldKey {
     await this.#retrying('remove', () => this.#guarded((cas) => this.#tracked(send(cas))));
   }
 
-  /** A unique value can be sent again at no risk, so a lost reply need not use up the time that the key has left. */
+  /**
+   * The options for a request. A unique value is safe to resend, so its timeout is shortened to leave time
+   * for that before the key expires.
+   */
   get #write(): CheckedWrite {
     const { write, budget } = this.context;
     const timeout = Math.ceil(Math.max(this.holding.timeLeft() / 2, SHORTEST_TIMEOUT));
@@ -177,7 +191,8 @@ export class HeldKey {
     if (isLockedCas(cas)) return;
     if (digitsOf(cas) === this.etag) this.state = 'checked';
     else if (!this.#isUnique) throw new NotOurs();
-    // Still ours, but whoever moved the CAS may have moved the expiry too, so the margin allows no touch.
+    // The document is still ours, but whoever changed the CAS may have shortened the expiry. So a touch is
+    // not safe.
     else this.etag = digitsOf(cas);
   }
 
@@ -189,7 +204,8 @@ export class HeldKey {
       operations.touch(this.id, expiry, subRequestOptions(this.#write, { timeout })),
     ).catch(ignoreMiss);
     if (!result) throw new NotOurs();
-    // Some servers answer a touch with a CAS of zero, which would turn a later remove into an unguarded one.
+    // Some servers answer a touch with a CAS of zero. A later remove with that CAS would not be checked at
+    // all.
     const cas = digitsOf(result.cas) === '0' ? await this.#casAfterTouch() : result.cas;
     if (cas) this.etag = digitsOf(cas);
     this.state = cas ? 'touched' : 'ambiguous';
@@ -205,7 +221,10 @@ export class HeldKey {
     }
   }
 
-  /** The document's CAS, provided that it holds our bytes. That alone does not make it ours. */
+  /**
+   * Returns the document's CAS, or fails with `NotOurs` if it does not hold our bytes. The same bytes alone
+   * do not prove that it is ours.
+   */
   async #read(): Promise<Cas> {
     const { operations, isShared } = this.context;
     const options = subRequestOptions(this.#write, {
@@ -224,7 +243,10 @@ export class HeldKey {
     return found.cas;
   }
 
-  /** Writes with our CAS, and works out what a refusal means. */
+  /**
+   * Writes with our CAS. After a conflict, finds out whether the document is still ours, and if so writes
+   * again.
+   */
   async #guarded<T>(write: (cas: string) => Promise<T>, refreshes = 0): Promise<T> {
     const isUnique = this.#isUnique;
     try {
@@ -233,11 +255,12 @@ export class HeldKey {
       if (isMiss(error) && !this.#mayHavePendingWrite) throw new NotOurs();
       if (!isConflict(error) && !anySendMetLock(error)) throw error;
       if (isConflict(error) && this.state !== 'ambiguous' && !isUnique) throw new NotOurs();
-      // The document may be ours at a version that we never learnt, or a rival's with the same bytes.
+      // The document may be ours, with a CAS that we never learned. Or it may be another lease's, with the
+      // same bytes.
       const cas = await this.#read();
       const isOurs = isUnique || this.#cannotHaveChangedHands;
       if (!isOurs || anySendMetLock(error) || refreshes === MAX_CAS_REFRESHES) throw error;
-      // Under a lock the old CAS stays, and the next write waits for the lock to end.
+      // A lock hides the CAS. Keep the old one; the next write waits until the lock ends.
       if (!isLockedCas(cas)) this.etag = digitsOf(cas);
       return this.#guarded(write, refreshes + 1);
     }
@@ -258,7 +281,8 @@ export class HeldKey {
     return operations
       .retry(operation, this.id, step, budget.scheduleFor(this.holding))
       .catch((error: unknown) => {
-        // After an ambiguous write, these only tell what became of its resend.
+        // After an ambiguous write, these errors describe only the resend. The ambiguous error is the real
+        // cause.
         const isResendError =
           this.state === 'ambiguous' && (isConflict(error) || isDurabilityImpossible(error));
         throw (isResendError && this.#ambiguousError) || error;

@@ -21,10 +21,13 @@ export interface OwnershipSettings extends Omit<Context, 'operations' | 'budget'
   concurrency: number;
 }
 
-/** Rounds up, because the SDK would turn half a second into "never". */
+/** Rounds up, because the SDK would treat half a second as "never". */
 export const toSeconds = (ttl: number): number => Math.ceil(ttl / 1000);
 
-/** Confirms, extends and removes a lease's keys side by side, each only while it is the lease's own. */
+/**
+ * Confirms, extends and removes a lease's keys in parallel. It changes a key only while that is still the
+ * lease's.
+ */
 export class CouchbaseOwnership implements Ownership {
   readonly ttlResolution = 1000;
   readonly #operations: Operations;
@@ -52,16 +55,18 @@ export class CouchbaseOwnership implements Ownership {
           throw error;
         }),
       );
-    // Never extend by touch: held up in the network, it could put an expiry back on a confirmed document.
+    // Never extend with a touch. If it were delayed in the network, it could put an expiry on a confirmed
+    // document.
     if (ttl === 0 && confirmBy === 'touch' && !isDurable(write) && keys.every((key) => key.hasMargin)) {
       const failures = await each((key) => key.check());
       if (failures.size) return report(keys, failures, false);
     }
-    // While one key's check was held up, those of the others have grown old.
+    // If one key's check had to be retried, the checks of the other keys are too old to allow a touch.
     const byTouch = !budget.wasDelayed;
     const failures = await each((key) => key.renew(toSeconds(ttl), byTouch));
     if (failures.size) {
-      // A rollback follows. It must not remove a document that was written between a check and its touch.
+      // A rollback will follow. It must not remove a document that somebody else wrote between our check and
+      // our touch.
       const touched = keys.filter((key) => key.state === 'touched');
       for (const [key, error] of await this.#each(touched, (key) => key.verify())) {
         if (error instanceof NotOurs) failures.set(key, error);

@@ -11,26 +11,30 @@ import type { Operations } from '../../driver/operations';
 import type { Holding } from '../store';
 
 const LONGEST_RENEWAL = 10_000;
-/** A lock may outlast the lease. Giving up this many milliseconds early leaves time to roll back. */
+/** A lock may last longer than the lease. Giving up this many milliseconds early leaves time to roll back. */
 const LOCK_RESERVE = 1500;
 
 export type Purpose = 'insert' | 'renew' | 'remove';
 
 /**
- * How long the keys of one confirm, extend or remove keep trying. Each step is safe to repeat, so all get a few
- * attempts whatever the driver's options. A renewal that gives up costs the lease, so it also rides out an outage.
+ * Decides how long the keys of one confirm, extend or remove are retried. Each step is safe to repeat, so
+ * each gets a few attempts whatever the driver's options say. Giving up on a confirm or an extend loses the
+ * lease, so those are also retried through an outage, for as long as the lease has time left.
  */
 export class RetryBudget {
   /** Whether any key has had to wait and try again. */
   wasDelayed = false;
-  /** One key has failed for good, so the others have no lease left to save. */
+  /**
+   * Set when one key has failed for good. The lease is then lost, so the other keys stop waiting for an
+   * outage to end.
+   */
   isLeaseLost = false;
   readonly #timeLeft: () => number;
 
   constructor(
     private readonly operations: Operations,
     private readonly purpose: Purpose,
-    /** Milliseconds for one request. */
+    /** The timeout of one request, in milliseconds. */
     readonly timeout: number,
   ) {
     this.#timeLeft = countdown(purpose === 'remove' ? Infinity : LONGEST_RENEWAL);
@@ -40,7 +44,8 @@ export class RetryBudget {
     const few = fewAttempts();
     return (error, attempts) => {
       if (!isTransient(error) || this.#timeLeft() <= 0) return undefined;
-      // The caller should hear of a mistyped collection soon, and there is no lease to save yet.
+      // There is no lease to save yet, and the caller should learn quickly that the collection's name is
+      // wrong.
       if (this.purpose === 'insert' && isUnknownCollection(error)) return undefined;
       this.wasDelayed = true;
       const early = few(error);

@@ -1,10 +1,11 @@
 /**
- * Confirms, extends and removes the keys of a ticket. Any number of processes may hold the same ticket, so the first
- * key decides between them: each step goes to it alone, and to the others only if that succeeds. Confirming the first
- * key is the commit point, and removing it cancels the ticket.
+ * Confirms, extends and removes the keys of a ticket. Any number of processes may hold the same ticket, so
+ * the first key decides between them. Each step goes to the first key alone, and to the other keys only if
+ * that succeeds. Confirming the first key is the commit point, and removing it cancels the ticket.
  *
- * Whoever finishes a confirm that another holder began first writes the first key again. The other holder can roll
- * back only by the CAS that it wrote, so from then on it cannot undo what this one is about to report.
+ * To finish a confirm that another holder started, we first write the first key again. The other holder can
+ * roll back only with the CAS of its own write, so it can no longer undo the confirm that we are about to
+ * report.
  */
 import type { Holding, Ownership, RemoveResult, StepOptions, TouchResult, TtlOptions } from '../store';
 import type { CouchbaseOwnership } from './ownership';
@@ -20,14 +21,17 @@ export class SharedOwnership implements Ownership {
   readonly ttlResolution: number;
   /** Whether this holder has confirmed the first key, or may have. */
   #mayHaveCommitted = false;
-  /** After the last step, another holder may have been told that the keys are confirmed, or may still confirm them. */
+  /**
+   * Set after a failed step if another holder may have reported the keys as confirmed, or may still confirm
+   * them.
+   */
   #mustNotRollBack = false;
 
   constructor(
-    /** Must write only by CAS. */
+    /** This must write only with a CAS, and never by touch. */
     private readonly guarded: CouchbaseOwnership,
     private readonly firstKey: string,
-    /** Whether to finish a confirm that another holder began. If not, this holder has lost to that one. */
+    /** Whether to finish a confirm that another holder started. If false, this holder fails instead. */
     private readonly finishesForOthers: boolean,
   ) {
     this.ttlResolution = guarded.ttlResolution;
@@ -42,10 +46,10 @@ export class SharedOwnership implements Ownership {
     if (!firstHolding) return new Map();
     const isConfirm = options.ttl === 0;
     let first = await this.#touchFirst(firstHolding, options);
-    // After a confirm of ours that went unanswered, there is no telling whose it was.
-    const joins =
+    // If our own confirm was ambiguous, we cannot tell who confirmed the key, so we finish it in any case.
+    const isFinishing =
       isConfirm && first.wasConfirmed === true && (this.finishesForOthers || first.isUnsure === true);
-    if (joins)
+    if (isFinishing)
       first = asConfirmed(
         await this.#touchFirst(
           { ...firstHolding, etag: first.etag, isUnsure: true, timeLeft: () => Infinity },
@@ -61,18 +65,21 @@ export class SharedOwnership implements Ownership {
       const result = touched?.get(key) ?? NOT_TRIED;
       results.set(key, isConfirm ? asConfirmed(result) : result);
     }
-    // A key that went missing after an unanswered confirm may have been confirmed, reported and then changed by the app.
+    // A key that is missing after an ambiguous confirm does not count as lost. Another holder may have
+    // finished the confirm, and the app may then have changed the document.
     const isAnyLost = [...results.values()].some(
       ({ isMissing, isUnsure }) => isMissing && !(isConfirm && isUnsure),
     );
-    this.#mustNotRollBack = [...results.values()].some(({ success }) => !success) && (joins || !isAnyLost);
+    this.#mustNotRollBack =
+      [...results.values()].some(({ success }) => !success) && (isFinishing || !isAnyLost);
     return results;
   }
 
   async remove(holdings: Holdings, options?: StepOptions): Promise<RemoveResult> {
     const keys = [...holdings.keys()];
     const firstHolding = holdings.get(this.firstKey);
-    // What is left alone expires by itself, unless this holder may have confirmed it.
+    // Keys that we do not remove will expire, unless this holder may have confirmed them. Then they are
+    // orphans.
     const leftAlone: RemoveResult = this.#mayHaveCommitted
       ? { succeeded: [], failed: keys }
       : { succeeded: keys, failed: [] };

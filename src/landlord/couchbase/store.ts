@@ -33,7 +33,10 @@ import type {
   TtlOptions,
 } from '../store';
 
-/** Durability applies to insert, extend, confirm and remove. The retry options apply unless a `Driver` brings its own. */
+/**
+ * Durability applies to insert, extend, confirm and remove. If the store is a `Driver`, its own retry options
+ * apply instead of these.
+ */
 export interface StoreSettings
   extends
     Omit<DurabilityOptions, 'signal'>,
@@ -41,17 +44,21 @@ export interface StoreSettings
       DriverOptions,
       'concurrency' | 'retryTemporaryErrors' | 'tempRetryTimes' | 'tempRetryInterval' | 'onRetry'
     > {
-  /** `'replace'` confirms with one CAS-guarded write, which cannot hit another owner's document. Default: `'touch'`. */
+  /**
+   * How a confirm makes the keys permanent. `'replace'` writes each document again with its CAS, so it can
+   * never affect another owner's document. Default: `'touch'`.
+   */
   confirmBy?: 'touch' | 'replace' | undefined;
   /**
-   * Promises that no two leases ever write the same bytes to one key, as when each document holds a fresh id.
-   * A lease then recognises its document after a lost reply, or after somebody's touch. Default: `false`.
+   * Your promise that no two leases ever write the same bytes to one key, for example because each document
+   * contains a new id. A lease can then recognize its document after a lost reply or somebody else's touch.
+   * Default: `false`.
    */
   uniqueValues?: boolean | undefined;
 }
 
 export interface CouchbaseStoreOptions extends StoreSettings {
-  /** Where the documents go. A bucket stands for its default collection. */
+  /** Where the documents are stored. For a bucket, that is its default collection. */
   bucket: Target;
 }
 
@@ -62,15 +69,18 @@ const etagOf = (result?: WriteResult): string | undefined => {
   return etag === '0' ? undefined : etag;
 };
 
-/** A `Landlord` store on Couchbase. Its plain `touch` and `remove` know no owner; leases go through `ownership`. */
+/**
+ * A `Landlord` store on Couchbase. Its `touch` and `remove` do not check who owns a key. Leases use
+ * `ownership` instead, which does.
+ */
 export class CouchbaseStore implements Store {
   static {
     forwardProxyCalls(this);
   }
 
-  /** The SDK's bucket, or the `sdk2Bucket` that the store was made from. */
+  /** The SDK's bucket, or the `sdk2Bucket` that the store was created from. */
   readonly bucket: Bucket;
-  /** The guarded steps that leases use. */
+  /** The steps that leases use, which change a key only while it is still theirs. */
   readonly ownership: Ownership;
   /** @internal */
   readonly operations: Operations;
@@ -126,7 +136,7 @@ export class CouchbaseStore implements Store {
     });
   }
 
-  /** Sets each key's TTL in milliseconds, whoever owns it; 0 removes the expiry. */
+  /** Sets each key's TTL in milliseconds, whoever owns the key. A TTL of 0 removes the expiry. */
   touch(keys: Iterable<string>, options: TtlOptions): Promise<Map<string, TouchResult>>;
   touch(keys: Iterable<string>, options: TtlOptions, callback: StoreCallback<Map<string, TouchResult>>): void;
   touch(...args: unknown[]): unknown {

@@ -1,4 +1,4 @@
-/** A lease as text, for a later request. This is a stored format. */
+/** A ticket is a lease in the form of text. This is a stored format, which every later release must read. */
 import { createHash } from 'node:crypto';
 import type { Encoded } from '../../core/documents/encoding';
 import { asInputError, checkCas, checkKey, checkString, checkWhole } from '../../core/input/checks';
@@ -7,11 +7,11 @@ const VERSION = 1;
 
 export interface Ticket {
   ttl: number;
-  /** In the lease's order, so that every holder of the ticket takes the same one for the first. */
+  /** In the lease's order, so that all holders of the ticket agree on which key is the first. */
   keys: [key: string, cas: string, digest: string][];
 }
 
-/** Lets a later request recognise the bytes, though the ticket holds no values. */
+/** A ticket contains no values. This digest lets a later request recognize a document's bytes. */
 export const digestOf = ({ bytes }: Encoded): string =>
   createHash('sha256').update(bytes).digest('base64url').slice(0, 16);
 
@@ -32,11 +32,12 @@ export function readTicket(given: unknown): Ticket {
         checkString('digest', digest),
       ]),
     };
-    // Decoding skips what is not base64, so only writing it again shows that nothing was added or cut.
+    // Base64 decoding skips invalid characters. Only encoding the ticket again shows that nothing was added
+    // or cut.
     const isWhole = writeTicket(ticket) === text && new Set(keys.map(([key]) => key)).size === keys.length;
     if (isWhole && ttl > 0) return ticket;
   } catch {
-    // Whoever has a ticket can use it, so the error does not quote it.
+    // Anybody who has a ticket can use it, so the error must not quote it.
   }
   const cause =
     typeof version === 'number' && version !== VERSION

@@ -1,4 +1,4 @@
-/** What a later request can do with a ticket: resume its lease, or confirm or cancel it outright. */
+/** What a later request can do with a ticket: resume its lease, confirm it or cancel it. */
 import type { Encoded } from '../../core/documents/encoding';
 import { withOutcome } from '../../core/errors/classify';
 import { Failure, fanOut } from '../../core/fan-out';
@@ -14,7 +14,7 @@ import { CouchbaseOwnership, type OwnershipSettings } from './ownership';
 import { SharedOwnership } from './shared-ownership';
 import { digestOf, readTicket, type Ticket } from './ticket';
 
-/** What a resumed lease is made from. */
+/** The parts from which `Landlord` builds a resumed lease. */
 interface Resumed {
   ownership: Ownership;
   holdings: Map<string, Holding>;
@@ -22,17 +22,17 @@ interface Resumed {
   ttl: number;
 }
 
-/** A ticket's keys as a read has found them, each list in the ticket's order. */
+/** The state in which a read found a ticket's keys. Each list is in the ticket's order. */
 interface Found {
-  /** Those that have the ticket's bytes, whether they are still held or permanent. */
+  /** The keys that have the ticket's bytes, whether they are still held or already permanent. */
   holdings: Map<string, Holding>;
   held: string[];
   permanent: string[];
-  /** Gone, or somebody else's. */
+  /** The keys that are missing or belong to somebody else. */
   lost: string[];
 }
 
-/** An estimate. Nothing's safety rests on it, since a ticket's keys are written only by CAS. */
+/** An estimate. Safety does not depend on it, because a ticket's keys are written only with a CAS. */
 const timeLeftOf = ({ attribute, clock }: WithAttribute): (() => number) =>
   countdown(attribute ? Number(attribute) * 1000 - realTime(clock) : Infinity);
 
@@ -59,7 +59,7 @@ export class Tickets {
 
   async resume(given: unknown, step: StepOptions): Promise<Resumed> {
     const { ttl, keys } = readTicket(given);
-    const { holdings, held } = await this.#read(keys, step, 'a miss will do');
+    const { holdings, held } = await this.#read(keys, step, 'trust');
     const heldKeys = new Set(held);
     const lost = keys.flatMap(([key]) => (heldKeys.has(key) ? [] : key));
     if (lost.length) throw noLongerHeld(lost);
@@ -74,16 +74,18 @@ export class Tickets {
     const { ttl, keys } = this.#check('confirm', given);
     const firstKey = keys[0]?.[0];
     if (firstKey === undefined) return;
-    let found = await this.#read(keys, step, 'prove a miss');
+    let found = await this.#read(keys, step, 'verify');
     const isAllHeld = (): boolean => found.held.length === keys.length;
     if (isAllHeld() && [...found.holdings.values()].some(({ timeLeft }) => timeLeft() < ttl / 2)) {
-      // If this process dies after the commit point, the keys that it has not reached must last until a retry.
+      // Extend first. If this process dies after the commit point, the other keys must last until somebody
+      // retries.
       const failure = storeErrorOf(await this.#guarded.touch(found.holdings, { ...step, ttl }));
       if (failure) throw failure;
-      found = await this.#read(keys, step, 'prove a miss');
+      found = await this.#read(keys, step, 'verify');
     }
-    // The keys are read side by side, so another holder may have passed the commit point between two of those reads.
-    if (found.held[0] === firstKey && !isAllHeld()) found = await this.#read(keys, step, 'prove a miss');
+    // The keys are read in parallel, so another holder may have passed the commit point between two of the
+    // reads.
+    if (found.held[0] === firstKey && !isAllHeld()) found = await this.#read(keys, step, 'verify');
 
     const { holdings, held, permanent, lost } = found;
     if (permanent[0] !== firstKey && !isAllHeld()) throw noLongerHeld(lost.length ? lost : permanent);
@@ -107,7 +109,7 @@ export class Tickets {
   async cancel(given: unknown, step: StepOptions): Promise<void> {
     const { keys } = this.#check('cancel', given);
     const firstKey = keys[0]?.[0] ?? '';
-    const { holdings, held, permanent } = await this.#read(keys, step, 'prove a miss');
+    const { holdings, held, permanent } = await this.#read(keys, step, 'verify');
     if (permanent[0] === firstKey) throw new ConfirmedError();
     const ownership = new SharedOwnership(this.#guarded, firstKey, true);
     const { confirmed, failed, err } = await ownership.remove(only(holdings, held), step);
@@ -125,18 +127,17 @@ export class Tickets {
     return readTicket(given);
   }
 
-  /** Another holder's durable confirm may be pending on a key that has expired, and a read does not show that. */
-  async #read(
-    keys: Ticket['keys'],
-    { onRetry }: StepOptions,
-    onMiss: 'a miss will do' | 'prove a miss',
-  ): Promise<Found> {
+  /**
+   * Reads the keys. A key that looks expired may have another holder's durable confirm pending, which a read
+   * does not show. With `'verify'`, we rule that out before we count a key as lost.
+   */
+  async #read(keys: Ticket['keys'], { onRetry }: StepOptions, onMiss: 'trust' | 'verify'): Promise<Found> {
     const { write, uniqueValues, concurrency } = this.settings;
     const operations = this.operations.reportingTo(onRetry);
     const readOne = (key: string): Promise<WithAttribute | undefined> => {
       const read = (): Promise<WithAttribute> =>
         getWithAttribute(operations, key, { attribute: EXPIRY_TIME, clock: true }, write);
-      return onMiss === 'prove a miss'
+      return onMiss === 'verify'
         ? operations.readOrRequireMissing(key, write, read)
         : read().catch(ignoreMiss);
     };
@@ -150,7 +151,7 @@ export class Tickets {
     for (const [place, [key, ticketCas, digest]] of keys.entries()) {
       const stored = outcomes[place];
       if (stored instanceof Failure) throw new StoreError(stored.error);
-      // A lock hides the CAS, so the write has to tell.
+      // A lock hides the CAS. Assume the ticket's; the write fails if that is wrong.
       const etag = !stored || isLockedCas(stored.cas) ? ticketCas : digitsOf(stored.cas);
       if (!stored || digestOf(stored.value) !== digest || (etag !== ticketCas && !uniqueValues)) {
         found.lost.push(key);

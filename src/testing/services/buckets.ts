@@ -9,7 +9,9 @@ const MEGABYTE = 1024 * 1024;
 
 const isTrue = (text: string): boolean => text === '1' || text === 'true';
 
-/** The fields of the form that are only listed again, each with its type on the bucket's page. */
+/**
+ * The form's fields that have no effect here and are only reported back, each with a function that parses it.
+ */
 const LISTED: Record<string, (text: string) => unknown> = {
   storageBackend: String,
   compressionMode: String,
@@ -22,7 +24,7 @@ const LISTED: Record<string, (text: string) => unknown> = {
   historyRetentionSeconds: Number,
 };
 
-/** The settings after the form, or the reason to refuse it. */
+/** Returns the settings with the form applied, or the reason to refuse the form. */
 function applied(settings: BucketSettings, body: HttpRequest['body']): BucketSettings | string {
   const form = body as Record<string, string | undefined>;
   const listed = { ...settings.listed };
@@ -54,7 +56,9 @@ function applied(settings: BucketSettings, body: HttpRequest['body']): BucketSet
   };
 }
 
-/** As on the real server, it has one replica and no flush unless the form says otherwise. */
+/**
+ * As on the real server, a new bucket has one replica and cannot be flushed, unless the form says otherwise.
+ */
 export function createBucket({ buckets, nodes, clock }: Cluster, { body }: HttpRequest): HttpReply {
   const { name, bucketType, replicaNumber = 1 } = body;
   if (!isBucketName(name)) return refusal(400, 'A bucket’s name has 1 to 100 letters, digits, _, -, . or %');
@@ -71,7 +75,7 @@ export function createBucket({ buckets, nodes, clock }: Cluster, { body }: HttpR
   return { status: 202, body: {} };
 }
 
-/** A new number of replicas is only listed, since it would take a rebalance. */
+/** A new number of replicas is only reported back. On a real server it takes effect at the next rebalance. */
 export function updateBucket(bucket: Bucket, { body }: HttpRequest): HttpReply {
   const settings = applied(bucket.settings, body);
   if (typeof settings === 'string') return refusal(400, settings);
@@ -79,7 +83,7 @@ export function updateBucket(bucket: Bucket, { body }: HttpRequest): HttpReply {
   return { body: {} };
 }
 
-/** The SDK's parser aborts the process on a missing field. */
+/** Every field must be present, because the SDK's parser aborts the process if one is missing. */
 export function bucketPage({ settings, topology }: Bucket, nodes: object[]): object {
   const { name, isEphemeral } = settings;
   return {

@@ -13,7 +13,7 @@ const BAD_NAME = refusal(
 );
 const isName = (name: string): boolean => /^[A-Za-z0-9-][\w%-]{0,250}$/.test(name);
 
-/** `segments` are those after `scopes`. Gives `undefined` for what is not supported. */
+/** `segments` are the parts of the path after `scopes`. Returns `undefined` for an unsupported request. */
 export function manageCollections(
   manifest: Manifest,
   { method, body }: HttpRequest,

@@ -18,7 +18,7 @@ function nodesOf(cluster: Cluster): object[] {
   }));
 }
 
-/** `segments` are those after `/pools`. Gives `undefined` for what is not supported. */
+/** `segments` are the parts of the path after `/pools`. Returns `undefined` for an unsupported request. */
 export function manage(cluster: Cluster, request: HttpRequest, segments: string[]): HttpReply | undefined {
   const [pool, section, bucketName, ...rest] = segments;
   if (pool !== 'default' || section !== 'buckets' || bucketName === undefined) {

@@ -16,7 +16,7 @@ export interface HttpReply {
   body: unknown;
 }
 
-/** Answers a request, or gives `undefined` to leave it to the server. */
+/** Answers a request, or returns `undefined` to leave it to the server. */
 export type HttpHandler = (request: HttpRequest) => HttpReply | undefined | Promise<HttpReply | undefined>;
 
 export const failure = (status: number, error: string, reason: string): HttpReply => ({
@@ -28,7 +28,7 @@ export const failure = (status: number, error: string, reason: string): HttpRepl
 export const unsupported = (what: string): HttpReply =>
   failure(501, 'not_implemented', `The test server does not support ${what}; answer it with onHttp().`);
 
-/** As the management port refuses a change. */
+/** The reply with which the management port refuses a change. */
 export const refusal = (status: number, message: string): HttpReply => ({
   status,
   body: { errors: { _: message } },

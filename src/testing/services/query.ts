@@ -38,11 +38,11 @@ class QueryError extends Error {
 type Body = HttpRequest['body'];
 
 /**
- * There is no query engine. But apps create indexes at start-up and wait for them, so the server keeps a list of
- * indexes, and those statements succeed or fail by it.
+ * There is no query engine. But apps create indexes at start-up and wait for them, so the server keeps a list
+ * of indexes and answers the statements about them.
  */
 export class QueryService {
-  /** By name. They go with their collection. */
+  /** Each collection's indexes by name. Dropping the collection drops them too. */
   readonly #indexes = new WeakMap<Collection, Map<string, Index>>();
 
   constructor(private readonly buckets: ReadonlyMap<string, Bucket>) {}
@@ -61,7 +61,7 @@ export class QueryService {
   }
 
   #run(statement: string, body: Body): unknown[] {
-    // The SDK's own questions: for all indexes, and for those that are yet to be built.
+    // The SDK's own queries: one for all indexes, and one for those that have not been built yet.
     if (statement.startsWith('SELECT `idx`.* FROM system:indexes') && body.$bucket_name)
       return this.#list(body);
     if (statement.startsWith('SELECT RAW name FROM system:indexes') && body.$bucket_name)
@@ -72,7 +72,7 @@ export class QueryService {
     return [];
   }
 
-  /** `otherwise` is the scope and collection that are meant if the question names none. Default: all of them. */
+  /** `otherwise` is the scope and collection to use if the query names none. Default: all of them. */
   #list({ $bucket_name, $scope_name, $collection_name }: Body, otherwise?: string): Index[] {
     const only = <T>(all: Iterable<[string, T]>, wanted: unknown): T[] =>
       [...all].flatMap(([name, each]) => ((wanted || otherwise || name) === name ? [each] : []));
@@ -107,7 +107,7 @@ export class QueryService {
     const indexes = this.#indexesOn(bucket, scope, collection);
 
     if (verb === 'build') {
-      // The names may come from a subquery, which stands for all of them here.
+      // If the names come from a subquery, we build all the indexes.
       const names = /\bselect\b/i.test(rest) ? [...indexes.keys()] : rest.match(/[^\s,()`'"[\]]+/g);
       for (const index of indexes.values()) if (names?.includes(index.name)) index.state = 'online';
       return;

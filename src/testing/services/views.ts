@@ -1,7 +1,7 @@
 import type { Bucket } from '../storage/bucket';
 import { failure, unsupported, type HttpReply, type HttpRequest } from './messages';
 
-/** Keeps design documents, and runs none of them. */
+/** Stores design documents, but does not run their views. */
 class Views {
   readonly #designDocuments = new Map<string, unknown>();
 
@@ -12,7 +12,7 @@ class Views {
     return { body: { rows } };
   }
 
-  /** `segments` are those after `_design`. */
+  /** `segments` are the parts of the path after `_design`. */
   answer({ method, body }: HttpRequest, [name = '', view]: string[]): HttpReply {
     if (method === 'PUT' && name && !view) {
       this.#designDocuments.set(name, body);

@@ -30,12 +30,12 @@ export interface BucketSettings {
   collections: string[];
   maxTtl: number;
   replicas: number;
-  /** The least durability level of a store or remove; 0 for none. */
+  /** The minimum durability level of a store or remove, or 0 for none. */
   minimumLevel: number;
-  /** It has no disk, and so no durability that needs one. */
+  /** An ephemeral bucket has no disk, so it refuses the durability levels that need one. */
   isEphemeral?: boolean;
   canFlush: boolean;
-  /** The settings that change nothing here, under the names of the management port. */
+  /** The settings that have no effect here, under the names that the management port uses. */
   listed?: Record<string, unknown>;
 }
 
@@ -93,7 +93,7 @@ export class Bucket {
     return this.isLocked(document) ? MAX_CAS : document.cas;
   }
 
-  /** Refuses a change that the document's lock or the request's CAS forbids. */
+  /** Refuses a change if the document is locked or the request's CAS does not match. */
   guard(document: Document, { frame: { cas } }: DocumentRequest): void {
     if (this.isLocked(document)) {
       if (cas !== document.lock?.cas) refuse(Status.locked);
@@ -109,7 +109,7 @@ export class Bucket {
     return maxTtl > 0 ? Math.min(absolute || Infinity, this.clock.now() + maxTtl) : absolute;
   }
 
-  /** Stores a new version, which ends any lock, and gives the reply with its mutation token. */
+  /** Stores a new version, which ends any lock. Returns the reply with its mutation token. */
   store(
     request: DocumentRequest,
     content: Content,

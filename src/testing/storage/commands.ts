@@ -38,7 +38,7 @@ function read({ flags, value }: Document, cas: bigint): Reply {
 
 const get: Command = (bucket, request) => {
   const document = bucket.find(request);
-  // Misses are common enough to spare them the throw.
+  // Misses are common, so we avoid the cost of a throw.
   return document ? read(document, bucket.visibleCas(document)) : { status: Status.notFound };
 };
 
@@ -151,8 +151,8 @@ interface Rule {
   cas: 'none' | 'optional' | 'required';
   durable?: true;
   /**
-   * It starts from the committed version, so it can answer from that while a durable write is pending. Only once
-   * it has something to store is it turned away. The other commands are turned away at once.
+   * The command first reads the committed version, so it can answer while a durable write is pending. It is
+   * refused only when it has something to store. Other commands are refused at once.
    */
   readsFirst?: true;
 }

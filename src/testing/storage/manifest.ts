@@ -2,7 +2,7 @@ export interface Collection {
   id: number;
   /** As `scope.collection`. */
   path: string;
-  /** Seconds. 0 leaves it to the bucket, and -1 sets no limit. */
+  /** In seconds. 0 means the bucket's maxTTL, and -1 means no limit. */
   maxTtl: number;
 }
 
@@ -69,7 +69,7 @@ export class Manifest {
     this.uid++;
   }
 
-  /** As both the key-value and the management port give it. */
+  /** The manifest as both the key-value port and the management port return it. */
   toJSON(): object {
     const scopes = [...this.scopes].map(([name, { id, collections }]) => ({
       name,

@@ -25,7 +25,7 @@ export class Nodes {
     );
   }
 
-  /** Gives a function that ends the hold. */
+  /** Returns a function that ends the hold. */
   hold(progress: Progress, node?: number): () => void {
     if (progress !== 'replication' && progress !== 'persistence')
       throw new TypeError(`hold takes 'replication' or 'persistence'; got ${inspect(progress)}`);
@@ -34,7 +34,7 @@ export class Nodes {
     return () => void this.#holds.delete(hold);
   }
 
-  /** Gives `false` if it had failed already. */
+  /** Returns `false` if the node had already failed. */
   fail(node: number): boolean {
     if (this.#failed.has(this.#check(node))) return false;
     if (this.live.length === 1) throw new RangeError('the last node cannot be failed over');
@@ -43,7 +43,7 @@ export class Nodes {
     return true;
   }
 
-  /** Gives whether any node has come back. */
+  /** Returns whether any failed node has come back. */
   reset(): boolean {
     const hadFailed = this.#failed.size > 0;
     this.#holds.clear();

@@ -53,7 +53,7 @@ function select(entries: Entry[], { range = {}, sampling }: Definition): Entry[]
   );
 }
 
-/** The open scans of one connection. Each gives the documents that were on disk when it was created. */
+/** The open scans of one connection. Each returns the documents that were on disk when it was created. */
 export class Scans {
   readonly #open = new Map<string, { entries: Entry[]; isKeyOnly: boolean }>();
 

@@ -33,7 +33,7 @@ export class Topology {
     };
   }
 
-  /** Whether this node has the active copy of the vbucket, or else a replica of it. */
+  /** Whether this node has the active copy of the vbucket or, with `asReplica`, a replica of it. */
   serves(node: number, vbucket: number, asReplica: boolean): boolean {
     const share = this.vbuckets[vbucket];
     const isActive = share?.copies[0]?.node === node;

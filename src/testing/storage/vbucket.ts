@@ -1,6 +1,6 @@
 /**
- * One share of the documents, with its copies on the nodes. Only the active copy is stored. A replica is the
- * number of the last write that it has received, and is read by undoing the writes after that.
+ * One partition of a bucket, with its copies on the nodes. Only the active copy is stored. A replica is just
+ * the sequence number of the last write that it has received. We read it by undoing the later writes.
  */
 
 export interface Content {
@@ -31,9 +31,9 @@ export interface Copy {
 /** What a test can hold back. */
 export type Progress = 'replication' | 'persistence';
 
-/** A durable write that waits for its copies. Readers do not see it, and other writers are turned away. */
+/** A durable write that is waiting for its copies. Readers do not see it, and other writers are refused. */
 export interface PendingWrite {
-  /** Whether it was committed, once it has ended. */
+  /** Called when the write ends, with whether it was committed. */
   onEnd?: (committed: boolean) => void;
   /** Drops it, unless it has ended. */
   abort(): void;
@@ -51,17 +51,20 @@ export class VBucket {
   /** The sequence number at which each earlier `uuid` ended. */
   readonly history = new Map<bigint, number>();
   seqno = 0;
-  /** The active copy first. A place is empty where there is no node for it. */
+  /** The active copy comes first. An entry is `undefined` if there is no node for that copy. */
   readonly copies: (Copy | undefined)[];
   readonly #documents: Map<string, Document>;
   readonly #pending = new Map<string, PendingWrite & { document: Document; level: number }>();
   /** The writes that some replica or the active node's disk lacks, oldest first, each with what it replaced. */
   #undo: { id: string; seqno: number; previous: Document | undefined }[] = [];
-  /** The durable writes that were dropped, with the number of the drop, while some replica has not heard of that. */
+  /**
+   * The durable writes that were aborted, with the sequence number of the abort, until all replicas have
+   * received it.
+   */
   #dropped: { id: string; seqno: number; document: Document }[] = [];
 
   constructor(
-    /** Those of the whole bucket. */
+    /** The documents of the whole bucket. */
     documents: Map<string, Document>,
     nodes: (number | undefined)[],
     private readonly isHeld: (progress: Progress, node: number) => boolean,
@@ -122,7 +125,9 @@ export class VBucket {
     return this.#pending.has(id);
   }
 
-  /** Stores the version that has the next sequence number. Gives the write if it has to wait for `level`. */
+  /**
+   * Stores the version with the next sequence number. Returns a pending write if it has to wait for `level`.
+   */
   write(id: string, document: Document, level: number): PendingWrite | undefined {
     this.seqno = document.seqno;
     this.catchUp();
@@ -141,7 +146,9 @@ export class VBucket {
     return write;
   }
 
-  /** Moves each copy on as far as it is allowed to, and commits the durable writes that were waiting for that. */
+  /**
+   * Brings each copy up to date unless it is held, and commits the durable writes that were waiting for that.
+   */
   catchUp(): void {
     for (const copy of this.copies) {
       if (!copy) continue;
@@ -155,7 +162,7 @@ export class VBucket {
     }
   }
 
-  /** Takes a node's copy away. If it was the active one, the replica that is furthest on takes over. */
+  /** Removes a node's copy. If it was the active one, the most up-to-date replica takes over. */
   failover(node: number): void {
     const place = this.copies.findIndex((copy) => copy?.node === node);
     if (place < 0) return;
@@ -171,21 +178,22 @@ export class VBucket {
     this.#dropped = [];
   }
 
-  #promote(heir: Copy | undefined): void {
-    if (!heir) return this.clear();
-    this.copies[this.copies.indexOf(heir)] = undefined;
-    this.copies[0] = heir;
-    for (const { id, previous } of this.#undo.filter(({ seqno }) => seqno > heir.received).reverse()) {
+  #promote(promoted: Copy | undefined): void {
+    if (!promoted) return this.clear();
+    this.copies[this.copies.indexOf(promoted)] = undefined;
+    this.copies[0] = promoted;
+    for (const { id, previous } of this.#undo.filter(({ seqno }) => seqno > promoted.received).reverse()) {
       if (previous) this.#documents.set(id, previous);
       else this.#documents.delete(id);
     }
-    this.#undo = this.#undo.filter(({ seqno }) => seqno <= heir.received);
+    this.#undo = this.#undo.filter(({ seqno }) => seqno <= promoted.received);
     for (const [, document] of this.documents()) document.lock = undefined;
-    this.history.set(this.uuid++, (this.seqno = heir.received));
-    // The heir cannot know whether a durable write that it has received was acknowledged, so it keeps it.
-    for (const [id, { document }] of this.#pending) this.#end(id, document.seqno <= heir.received);
+    this.history.set(this.uuid++, (this.seqno = promoted.received));
+    // The promoted replica cannot know whether a durable write that it has received was acknowledged, so it
+    // keeps it.
+    for (const [id, { document }] of this.#pending) this.#end(id, document.seqno <= promoted.received);
     for (const { id, seqno, document } of this.#dropped.splice(0))
-      if (document.seqno <= heir.received && seqno > heir.received) this.#documents.set(id, document);
+      if (document.seqno <= promoted.received && seqno > promoted.received) this.#documents.set(id, document);
   }
 
   #meets(level: number, seqno: number): boolean {

@@ -26,7 +26,7 @@ const MOST_RUNNING = 32;
 
 const warned = new WeakSet<Cluster>();
 
-/** The SDK would only report a timeout. */
+/** Without this warning, the user would see only a timeout from the SDK. */
 function warnOfTls(cluster: Cluster): void {
   if (!warned.has(cluster))
     process.emitWarning('the test server has no TLS; connect with couchbase://, not couchbases://', {
@@ -36,14 +36,14 @@ function warnOfTls(cluster: Cluster): void {
   warned.add(cluster);
 }
 
-/** Carries one socket's frames to their commands and back, through faults and latency. */
+/** Runs the commands that arrive on one socket and sends their replies, applying faults and latency. */
 export class Connection {
   readonly #reader = new FrameReader();
   readonly #session: Session;
   #replies: Buffer[] = [];
-  /** Document requests that the next flush ends. */
+  /** How many document requests the next flush completes. */
   #finished = 0;
-  /** Durable writes that are pending, which are the only commands that take time. */
+  /** How many durable writes are pending. They are the only commands that take time. */
   #running = 0;
   /** The commands that wait for those, in order. */
   readonly #waiting: { op: Operation; run: () => void }[] = [];
@@ -101,7 +101,7 @@ export class Connection {
     const effect = this.cluster.faults.effectOn(request) ?? NO_FAULT;
     if (effect.delay === undefined) return this.#serve(decoded, request, effect);
 
-    // A held request runs even if its sender has gone, as one in the network would.
+    // A delayed request runs even if its sender has disconnected, like one that was delayed in the network.
     const resume = (): void => {
       this.#serve(decoded, request, resets === this.cluster.resets ? effect : { lose: 'request' });
       this.#flush();
@@ -161,7 +161,7 @@ export class Connection {
       report(committed, committed ? bucket.find({ ...decoded, node })?.cas : casBefore);
       // A node that has been failed over does not learn what became of its writes.
       answer(committed && node === this.node ? reply : { status: Status.syncWriteAmbiguous });
-      // Not at once, since this may be the middle of a failover.
+      // Deferred, because this may be called in the middle of a failover.
       void Promise.resolve().then(() => {
         this.#running--;
         this.#runWaiting();
@@ -185,7 +185,7 @@ export class Connection {
   }
 }
 
-/** Whatever a client sends, it must not bring down the process that hosts the server. */
+/** Nothing that a client sends may crash the process that hosts the server. */
 function contain(command: () => Reply): Reply {
   try {
     return attempt(command);

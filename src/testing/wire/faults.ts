@@ -22,9 +22,9 @@ export const FAULT_REPLIES = {
 export interface FaultEffect {
   /** Answer with this status instead of running the request. */
   reply?: keyof typeof FAULT_REPLIES | undefined;
-  /** Hold the request for so many milliseconds, or until the promise settles. Later requests overtake it. */
+  /** Delay the request by this many milliseconds, or until the promise settles. Later requests overtake it. */
   delay?: number | Promise<unknown> | undefined;
-  /** Drop the request unseen, or run it and drop the reply. */
+  /** `'request'` drops the request without running it. `'reply'` runs it and drops the reply. */
   lose?: 'request' | 'reply' | undefined;
   /** Close the connection before (also `true`) or after running the request. */
   disconnect?: boolean | 'before' | 'after' | undefined;
@@ -40,21 +40,21 @@ export interface Fault extends FaultEffect {
   key?: string | RegExp | undefined;
   /** As `scope.collection`. The default collection is `_default._default`. Default: every collection. */
   collection?: string | undefined;
-  /** The node that receives them, counted from 0. Default: every node. */
+  /** The node that receives the request, counted from 0. Default: every node. */
   node?: number | undefined;
-  /** How many requests it hits; may be `Infinity`. Default: 1. */
+  /** How many requests the fault applies to; may be `Infinity`. Default: 1. */
   times?: number | undefined;
 }
 
-/** Decides for each request; `undefined` lets it through. */
+/** Returns the fault for a request, or `undefined` to let it through. */
 export type FaultChooser = (request: Request) => FaultEffect | undefined;
 
 export interface FaultHandle {
-  /** How many requests it has hit. */
+  /** How many requests the fault has been applied to. */
   readonly hits: number;
   /** Resolves on the first hit. */
   readonly reached: Promise<void>;
-  /** Stops it from hitting more. */
+  /** Removes the fault. */
   clear(): void;
 }
 
@@ -81,7 +81,7 @@ const CHECKS = new Map<string, (value: unknown) => boolean>([
 ]);
 
 function chooserFor(fault: Fault): FaultChooser {
-  // A misspelt fault would never fire, and its test would pass for nothing.
+  // A misspelled fault would never fire, and its test would pass without testing anything.
   for (const [name, value] of Object.entries(fault)) {
     if (value !== undefined && !CHECKS.get(name)?.(value)) {
       throw new TypeError(`fault does not accept ${name}: ${inspect(value)}`);
@@ -105,7 +105,7 @@ function chooserFor(fault: Fault): FaultChooser {
   };
 }
 
-/** The faults in force. The oldest one that matches a request hits it. */
+/** The active faults. If several match a request, the oldest one applies. */
 export class Faults {
   readonly #choosers = new Set<FaultChooser>();
 

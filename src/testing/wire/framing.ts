@@ -8,7 +8,7 @@ const FLEXIBLE = [0x08, 0x18];
 const CLASSIC_REPLY = 0x81;
 const EMPTY = Buffer.alloc(0);
 
-/** Cuts a byte stream into the bytes of each frame. Throws on an oversized one, or one with another first byte. */
+/** Splits a byte stream into frames. Throws if a frame is too large or starts with an unexpected byte. */
 export class FrameReader {
   #chunks: Buffer[] = [];
   #buffered = 0;

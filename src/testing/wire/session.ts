@@ -82,7 +82,7 @@ export class Session {
     return this.#bucketName === undefined ? undefined : this.cluster.buckets.get(this.#bucketName);
   }
 
-  /** The reply to a request for a vbucket that this node does not hold. It tells the SDK who does. */
+  /** The reply to a request for a vbucket that this node does not hold. It tells the SDK which node does. */
   redirect(): Reply {
     return { ...this.#clusterConfig(), status: Status.notMyVbucket };
   }
@@ -104,7 +104,7 @@ export class Session {
       case Opcode.selectBucket:
         this.#requireLogin();
         this.#bucketName = key.toString();
-        // The server does not tell a bucket that is missing from one that the user may not see.
+        // The server gives the same answer for a missing bucket and for one that the user may not access.
         return this.#bucket ? OK : refuse(Status.noAccess);
       case Opcode.getClusterConfig:
         return this.#clusterConfig();

@@ -9,7 +9,7 @@ export interface Request {
   collection: string;
   /** The bytes after the key. */
   value: Buffer;
-  /** The guard that it carries; `0n` for none. */
+  /** The CAS that the request carries, or `0n` for none. */
   cas: bigint;
   /** 0 for none. */
   durabilityLevel: number;
@@ -67,7 +67,7 @@ export class Traffic {
     this.#stats = { requests, total: 0, maxInFlight: 0 };
   }
 
-  /** Gives a function that stops the reports. */
+  /** Returns a function that removes the listener. */
   observe(listener: (execution: Execution) => void): () => void {
     this.observers.add(listener);
     return () => void this.observers.delete(listener);

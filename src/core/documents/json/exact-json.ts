@@ -1,6 +1,7 @@
 /**
- * Carries a document's lossy numbers through a change. While the change runs, each distinct number is a distinct
- * double. So wherever the change moves or copies a number, its value tells which text to write.
+ * Keeps a document's lossy numbers, such as 64-bit ids, exact while the caller's function changes the
+ * document. During the change, each distinct number is represented by a distinct double, its stand-in.
+ * Wherever the function moves or copies a stand-in, its value tells us which original text to write.
  */
 import { randomUUID } from 'node:crypto';
 import { types } from 'node:util';
@@ -9,13 +10,16 @@ import { isRecord } from '../../input/checks';
 import { compareMagnitudes, isLossy, magnitudeOf, STRING_OR_NUMBER } from './numbers';
 import { isOrdinary, standInsFor } from './stand-ins';
 
-/** `JSON.stringify` recurses. This leaves it room on Node's stack. */
+/** `JSON.stringify` is recursive. At this depth it still fits on Node's stack. */
 const MAX_DEPTH = 1200;
 
-/** A `Map` key that tells -0 from 0. */
+/** A `Map` treats -0 and 0 as one key. This keeps them apart. */
 const idOf = (value: number): number | string => (Object.is(value, -0) ? '-0' : value);
 
-/** C and others print 0.1 as 0.10000000000000001. That is a longer spelling of the same double, not another number. */
+/**
+ * C and some other languages print 0.1 as 0.10000000000000001. That is a longer spelling of the same double,
+ * and not a different number.
+ */
 function isLongSpelling(literal: string): boolean {
   const value = Math.abs(Number(literal));
   return (
@@ -25,7 +29,7 @@ function isLongSpelling(literal: string): boolean {
   );
 }
 
-/** The stand-in for each literal of a document. */
+/** Maps each number literal of a document to its stand-in. */
 function assignStandIns(literals: string[]): Map<string, number> {
   const spellings = new Map<number, number>();
   for (const literal of literals) spellings.set(Number(literal), (spellings.get(Number(literal)) ?? 0) + 1);
@@ -50,11 +54,11 @@ function depthOf(source: string): number {
 }
 
 export class ExactJson {
-  /** Whether any stand-in differs from what a plain read gives. */
+  /** True if any stand-in differs from the number that `JSON.parse` gives. */
   readonly hasMovedNumbers: boolean;
-  /** The document with its stand-ins. */
+  /** The document's text, with the stand-ins in place of the original numbers. */
   readonly #withStandIns: string;
-  /** By stand-in, for those that JavaScript would not write as the document has them. */
+  /** The original text of each stand-in that JavaScript would write differently. */
   readonly #texts = new Map<number | string, string>();
 
   constructor(
@@ -73,7 +77,7 @@ export class ExactJson {
       : source;
   }
 
-  /** A fresh value, with the stand-ins. */
+  /** Returns a new copy of the value, with stand-ins for its numbers. */
   parse(): unknown {
     return JSON.parse(this.#withStandIns);
   }
@@ -86,9 +90,10 @@ export class ExactJson {
       );
   }
 
-  /** Like `JSON.stringify`, with the original text in place of each stand-in. */
+  /** Like `JSON.stringify`, but writes the original text in place of each stand-in. */
   stringify(value: unknown): string {
-    // `JSON.stringify` cannot write raw text, so each stand-in first becomes a string that no document holds.
+    // `JSON.stringify` cannot write raw text. So each stand-in first becomes a string with a random prefix,
+    // which no document contains, and we then remove the quotes and the prefix.
     const marker = randomUUID();
     const isNew = this.#newOrdinaryValues(value);
     const marked = JSON.stringify(value, (name, member: unknown) => {
@@ -100,8 +105,12 @@ export class ExactJson {
   }
 
   /**
-   * A long spelling of 0.1 reads as 0.1, which a change may also make up. While that number is still under its old
-   * name, a 0.1 under a new name is written plainly. Either way it is the same double, so only the spelling is at stake.
+   * Returns a test for whether a number was computed by the caller's function, and not taken from the
+   * document.
+   *
+   * The literal 0.10000000000000001 reads as 0.1, and the function may also compute a 0.1. If the document's
+   * 0.1 is still under its old property name, we take a 0.1 under a new name to be computed, and write it as
+   * 0.1. A wrong guess changes only the spelling, because both are the same double.
    */
   #newOrdinaryValues(changed: unknown): (name: string, value: number) => boolean {
     if (![...this.#texts.values()].some(isLongSpelling)) return () => false;
@@ -122,7 +131,7 @@ export class ExactJson {
     return (name, value) => value !== 0 && kept.has(value) && !before.has(placeOf(name, value));
   }
 
-  /** Puts what a plain read gives in place of each stand-in, in a value that is not stored. */
+  /** Replaces each stand-in with the number that `JSON.parse` gives. This is for a value that is not stored. */
   restore(value: unknown): unknown {
     const root = [value];
     const containers = new Set<object>([root]);

@@ -1,13 +1,21 @@
-/** A JSON number is "lossy" if it does not survive `JSON.parse` and `JSON.stringify`, as a 64-bit id does not. */
+/**
+ * A JSON number is "lossy" if `JSON.parse` followed by `JSON.stringify` changes it. A 64-bit id is an
+ * example.
+ */
 
-/** Strings are matched too, so that the digits inside them are passed over. */
+/** Matches strings as well as numbers, so that digits inside a string are skipped. */
 export const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
 
-/** A quick look that rules out most documents: a number needs 16 characters, an exponent or `-0` to be lossy. */
+/**
+ * A quick check that rules out most documents. A lossy number has 16 or more characters or an exponent, or is
+ * `-0`.
+ */
 export const mayHoldLossyNumber = (source: string): boolean =>
   /(?:^|[\s:,[])(?:-0(?!\.\d*[1-9])|-?\d(?:[\d.]{15}|[\d.]*[eE]))/.test(source);
 
-/** A number's exact size, as `0.<digits>` times ten to the `exponent`. Zero has no digits. */
+/**
+ * A number's exact absolute value, as `0.<digits>` times ten to the power of `exponent`. Zero has no digits.
+ */
 export interface Magnitude {
   digits: string;
   exponent: number;
@@ -29,7 +37,7 @@ export function compareMagnitudes(a: Magnitude, b: Magnitude): number {
   return a.digits === b.digits ? 0 : a.digits < b.digits ? -1 : 1;
 }
 
-/** Whether JavaScript would write this number back as another, or an integer back with an exponent. */
+/** Whether JavaScript would write this literal back as a different number, or an integer with an exponent. */
 export function isLossy(literal: string): boolean {
   const value = Number(literal);
   const written = JSON.stringify(value);

@@ -1,8 +1,10 @@
 /**
- * Gives each distinct number of a document a distinct double, its "stand-in". A number whose own double is free gets
- * that one. Numbers that collide get neighbouring doubles, in their true order.
+ * Gives each distinct number of a document a distinct double, called its stand-in. A number gets its nearest
+ * double if no other number needs that one. Numbers that round to the same double get neighbouring doubles,
+ * in their true order.
  *
- * Positive doubles are ordered like their bits, so the work is done on those: the next double is the next integer.
+ * The code works on the bits of the doubles. Positive doubles are ordered like their bits, so adding 1 to the
+ * bits gives the next double.
  */
 import { compareMagnitudes, magnitudeOf, type Magnitude } from './numbers';
 
@@ -11,17 +13,18 @@ const bitsOf = (value: number): bigint => (view.setFloat64(0, value), view.getBi
 const doubleAt = (bits: bigint): number => (view.setBigUint64(0, bits), view.getFloat64(0));
 
 /**
- * Whether a program could as well have computed this value, such as 1 or 0.25. It is never another number's stand-in,
- * or a count that reaches 1 would be stored as the 1.00000000000000000001 beside it.
+ * Whether a program could easily compute this value itself, like 1 or 0.25. Such a value is never the
+ * stand-in of another number. Otherwise a counter that reaches 1 would be stored as the
+ * 1.00000000000000000001 from elsewhere in the document.
  */
 export const isOrdinary = (value: number): boolean =>
   value === 0 ||
   (value > 1e-300 && value <= Number.MAX_SAFE_INTEGER && Number(value.toPrecision(15)) === value);
 
 interface Slot extends Magnitude {
-  /** Its nearest double, and then its stand-in. */
+  /** At first the bits of the number's nearest double. After `place`, those of its stand-in. */
   bits: bigint;
-  /** Whether it should read as itself. The others make room for it. */
+  /** True for a short number or a safe integer, which should keep its own double. Other numbers move aside. */
   isAnchor: boolean;
   isOrdinary: boolean;
 }
@@ -38,13 +41,16 @@ function slotFor(magnitude: Magnitude, value: number): Slot {
   };
 }
 
-/** The first double from `bits` on, upward or downward, that may be a stand-in. */
+/** Starting at `bits` and going up or down, finds the first double that may be used as a stand-in. */
 function usable(bits: bigint, step: 1n | -1n): bigint {
   while (bits >= 0n && isOrdinary(doubleAt(bits))) bits += step;
   return bits;
 }
 
-/** Moves the last of these slots down until all are below `ceiling`. Changes nothing if they would reach `floor`. */
+/**
+ * Moves the last of these slots down until all are below `ceiling`. If they would reach `floor`, changes
+ * nothing and returns false.
+ */
 function makeRoom(slots: Slot[], floor: bigint, ceiling: bigint): boolean {
   if (BigInt(slots.length) >= ceiling - floor) return false;
   const moves = new Map<Slot, bigint>();
@@ -57,9 +63,12 @@ function makeRoom(slots: Slot[], floor: bigint, ceiling: bigint): boolean {
   return true;
 }
 
-/** Each slot goes just above the one before it, and each anchor pushes those before it back down. */
+/**
+ * Assigns the stand-ins. Each slot goes above the one before it, and an anchor pushes earlier slots back
+ * down.
+ */
 function place(ascending: Slot[]): void {
-  /** The last anchor that kept its double, and the slots since then. */
+  /** The last anchor that kept its own double, and the slots that have been placed since. */
   let floor = -1n;
   let movable: Slot[] = [];
   for (const slot of ascending) {
@@ -67,7 +76,8 @@ function place(ascending: Slot[]): void {
       floor = slot.bits;
       movable = [];
     } else if (!slot.isOrdinary) {
-      // If too many numbers lie between two anchors, an ordinary one stays and is overtaken. Any other is moved too.
+      // We also get here for an anchor when too many numbers lie below it. Then it moves up like any other
+      // number. Only an ordinary value never moves, so the numbers below it pass it and lose their order.
       const above = (movable.at(-1)?.bits ?? floor) + 1n;
       slot.bits = usable(slot.bits > above ? slot.bits : above, 1n);
       movable.push(slot);
@@ -76,7 +86,7 @@ function place(ascending: Slot[]): void {
   makeRoom(movable, floor, bitsOf(Infinity) + 1n);
 }
 
-/** The stand-in for each of these literals, which all have the same sign, without that sign. */
+/** Returns the absolute value of each literal's stand-in. All the literals must have the same sign. */
 export function standInsFor(literals: string[]): number[] {
   const slots = new Map<string, Slot>();
   const slotOf = (literal: string): Slot => {
@@ -86,10 +96,11 @@ export function standInsFor(literals: string[]): number[] {
     slots.set(id, slot);
     return slot;
   };
-  const own = literals.map(slotOf);
-  // A number that rounds to an ordinary value must stay on its true side of that, even if the document lacks it.
-  for (const { bits, isAnchor } of own)
+  const literalSlots = literals.map(slotOf);
+  // 1.00000000000000000001 must compare as greater than 1, even if the document contains no 1. So we add a
+  // slot for each ordinary value that a number rounds to.
+  for (const { bits, isAnchor } of literalSlots)
     if (!isAnchor && isOrdinary(doubleAt(bits))) slotOf(String(doubleAt(bits)));
   place([...slots.values()].sort(compareMagnitudes));
-  return own.map(({ bits }) => doubleAt(bits));
+  return literalSlots.map(({ bits }) => doubleAt(bits));
 }

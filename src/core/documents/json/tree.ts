@@ -1,8 +1,8 @@
-/** A JSON value as it was written. */
+/** A JSON value with its original text. */
 export interface Node {
   /** Its source text. */
   text: string;
-  /** Of an array or object, by index or name. */
+  /** The members of an array or an object, by index or name. */
   members?: Map<string, Node>;
 }
 
@@ -10,10 +10,10 @@ const TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|[{}[\]]|[^\s,:{}[\]"]+/g;
 
 const isArray = ({ text }: Node): boolean => text[0] === '[';
 
-/** The source must be valid JSON. As in `JSON.parse`, the last of two members with one name counts. */
+/** Parses valid JSON. As in `JSON.parse`, the last of two members with the same name wins. */
 export function parseTree(source: string): Node {
   const top: Node = { text: '[', members: new Map() };
-  // A stack of its own, since a document can be nested deeper than calls can.
+  // An explicit stack, because a deeply nested document would overflow the call stack.
   const open = [{ node: top, start: 0 }];
   let name: string | undefined;
   for (const { 0: text, index } of source.matchAll(TOKEN)) {

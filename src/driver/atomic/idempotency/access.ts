@@ -1,10 +1,11 @@
 /**
- * Updates that happen exactly once. One write stores a change together with the receipt for its idempotency key, so
- * the document's receipts tell whether a request is a repeat, and whether an unanswered write has landed.
+ * Updates that are applied exactly once. One write stores the change together with a receipt for its
+ * idempotency key. So a document's receipts show whether a request is a repeat, and whether an ambiguous
+ * write was applied.
  *
- * Under `rememberFor`, old receipts move from the document to markers. Two rules keep a receipt from being missed
- * while it moves. A writer stores the markers before it drops their receipts. A reader asks for a marker only after
- * it has read the document.
+ * Under `rememberFor`, old receipts move from the document to markers. Two rules make sure that nobody misses
+ * a receipt while it moves. A writer stores the markers before it drops their receipts. A reader asks for a
+ * marker only after it has read the document.
  */
 import { MutateInSpec, StoreSemantics } from 'couchbase';
 import type { Encoded } from '../../../core/documents/encoding';
@@ -40,14 +41,20 @@ import {
   type Receipts,
 } from './receipts';
 
-/** The most receipts that one write adds. It must leave the older ones by which a rival settles its own write. */
+/**
+ * The most receipts that one write may add. Some older receipts must stay in the list, because another writer
+ * needs them to find out whether its own ambiguous write was applied.
+ */
 const PER_WRITE = 250;
 
-/** What a call brings to each of its attempts. */
+/** A call's idempotency key and related options. The same object is used in each of its attempts. */
 export interface KeyedRequest extends Entry {
-  /** Milliseconds, or 0. */
+  /** In milliseconds, or 0 if the option is not set. */
   rememberFor: number;
-  /** The receipts that its earlier attempts have archived. Writing those again could lose it every further race. */
+  /**
+   * The receipts for which earlier attempts have written markers. Writing those again would make each attempt
+   * so slow that it could lose every race against other writers.
+   */
   archived?: Set<string>;
 }
 
@@ -59,14 +66,14 @@ interface Version extends Stored {
 /** What a read has found out about the requests that were applied before. */
 interface History {
   version: Version | undefined;
-  /** By receipt: the markers that were asked for after `version` had been read. */
+  /** The markers that were read after `version`, by receipt. */
   markers?: Map<string, Entry | Failure | undefined>;
-  /** If a marker was found: a version that was read after it, and so has that request's change. */
+  /** If a marker was found: a version that was read after the marker, and so includes that request's change. */
   later?: Version | undefined;
 }
 
 interface Write {
-  /** The version that it is guarded by. */
+  /** The version whose CAS the write uses. */
   base: Version | undefined;
   added: KeyedRequest[];
   bytes: Buffer;
@@ -78,7 +85,7 @@ const isJson = ({ flags }: Encoded): boolean => formatOf(flags) === 'json' || fo
 class ReceiptAccess implements Access<KeyedRequest> {
   readonly #markers: Markers;
   #history: History = { version: undefined };
-  /** What this round has changed so far. */
+  /** The requests that this round has applied so far, and below, the value that they produced. */
   #added: KeyedRequest[] = [];
   #value?: Encoded;
 
@@ -92,7 +99,8 @@ class ReceiptAccess implements Access<KeyedRequest> {
 
   async read(waiting: () => Iterable<KeyedRequest>): Promise<Version | undefined> {
     const version = await this.#lookUp();
-    // While a transaction holds the document the round only waits, and each poll should stay one request.
+    // While a transaction holds the document, the round only waits. Skip the markers, so that each poll is
+    // one request.
     this.#history =
       version?.receipts.archived && !version.isInTransaction
         ? await this.#readMarkers(version, waiting())
@@ -141,7 +149,8 @@ class ReceiptAccess implements Access<KeyedRequest> {
     const { bytes } = value as Encoded;
     const base = this.#history.version;
     const added = this.#added;
-    // From here on, only what a read finds can make a call a repeat.
+    // If this write fails, these requests must not count as applied. Only a later read can show that they
+    // were.
     this.#added = [];
     this.#value = undefined;
 
@@ -183,7 +192,8 @@ class ReceiptAccess implements Access<KeyedRequest> {
           (error, attempts) => (isOver(error) ? undefined : backoff(attempts, 2, 250)),
         )
         .catch(() => 'unknown' as const);
-      // Another write has moved the CAS. If the caller gave that CAS, this is a real mismatch. Otherwise the round retries.
+      // Another write has changed the CAS. If the caller gave that CAS, this is a real mismatch. If not, we
+      // retry.
       if (outcome === 'not landed')
         throw this.plan.write.cas ? mismatch() : new BlockedError('other writers kept winning');
       if (outcome !== 'unknown') return outcome;
@@ -191,7 +201,7 @@ class ReceiptAccess implements Access<KeyedRequest> {
     }
   }
 
-  /** Finds out what became of a write that went unanswered. Fails if it is too early to tell. */
+  /** Finds out whether an ambiguous write was applied. Throws if that cannot be known yet. */
   async #settle(
     { base, added, bytes, options }: Write,
     send: () => Promise<WriteResult>,
@@ -201,24 +211,29 @@ class ReceiptAccess implements Access<KeyedRequest> {
       await this.operations.requireMissing(this.key, options);
       return 'unknown';
     }
-    // For as long as the CAS has not moved, the write can still land.
+    // While the CAS is unchanged, the first send can still be applied. So send it again to force a decision.
     if (base && (digitsOf(now.cas) === options.cas || isLockedCas(now.cas))) return send();
     const list = listOf(now.receipts);
     const ours = added.map(entryText);
     const since = base && addedSince(listOf(base.receipts), list);
     if (!startsWith(since ?? list, ours)) {
       if (since) return 'not landed';
-      // It is too late to tell whose they are, but a call whose receipt is here has been applied.
+      // The list no longer shows who added which receipts. But any call whose receipt is there has been
+      // applied.
       this.#history = now.receipts.archived ? await this.#readMarkers(now, added) : { version: now };
       return 'unknown';
     }
-    // A durability level holds for whatever a read can see. A poll that failed has proved nothing.
+    // With a durability level, a read sees only writes that are durable. With `persist_to` or `replicate_to`,
+    // finding the receipt does not show that the write is durable.
     if (isPolled(options) || options.persist_to) return 'unknown';
     const isLatest = list.at(-1) === ours.at(-1) && now.value.bytes.equals(bytes);
     return { key: this.key, cas: isLatest ? now.cas : casBefore(now.cas), token: undefined };
   }
 
-  /** Asks for the markers of as many of these requests as one write can take. `version` has been read already. */
+  /**
+   * Reads the markers of as many of these requests as one write can take. `version` must have been read
+   * before.
+   */
   async #readMarkers(version: Version, requests: Iterable<KeyedRequest>): Promise<History> {
     const unlisted = new Set<string>();
     for (const { receipt } of requests) {
@@ -236,7 +251,7 @@ class ReceiptAccess implements Access<KeyedRequest> {
     return found && { ...found, receipts: parseReceipts(key, found.attribute) };
   }
 
-  /** A `mutateIn` keeps a document's flags, so anything but JSON would read back as something else. */
+  /** A `mutateIn` keeps a document's flags, so it cannot store text or a buffer, or turn one into JSON. */
   #notJson(verb: string): Outcome {
     const message = `idempotencyKey needs a JSON document, and ${JSON.stringify(this.key)} ${verb} text or a buffer`;
     return { action: 'fail', error: asInputError(new TypeError(message)) };

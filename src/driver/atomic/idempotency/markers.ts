@@ -1,6 +1,6 @@
 /**
- * A marker is a small document that stands for a receipt which has left its list, until `rememberFor` has passed.
- * Its key and its contents are a stored format.
+ * A marker is a small document that replaces a receipt which has been dropped from its document's list. It
+ * expires after `rememberFor`. Its key and contents are a stored format, which every later release must read.
  */
 import { encode } from '../../../core/documents/encoding';
 import { STANDARD } from '../../../core/documents/transcoder';
@@ -13,16 +13,19 @@ import { digitsOf, type Cas } from '../../../core/sdk-internals';
 import { ignoreMiss, type Operations } from '../../operations';
 import { hash, type Entry } from './receipts';
 
-/** The server counts in whole seconds, so an expiry can come this many seconds earlier than was asked. */
+/** The server counts in whole seconds, so a document can expire this many seconds early. */
 const ROUNDING = 2;
-/** From this many seconds on, the server takes an expiry only as a date. */
+/** An expiry of this many seconds or more must be sent as a date. */
 const LONGEST_RELATIVE_EXPIRY = 30 * 24 * 3600;
 
-/** `cas` is that of the version whose receipts are archived. None of them is newer than the time in it. */
+/**
+ * The expiry of a marker. `cas` is that of the version whose receipts are archived, and holds the server's
+ * time.
+ */
 export function markerExpiry(rememberFor: number, cas: Cas): number {
   const seconds = Math.ceil(rememberFor / 1000) + ROUNDING;
   if (seconds < LONGEST_RELATIVE_EXPIRY) return seconds;
-  // A date from this machine's clock alone would be too early if that clock is behind the server's.
+  // If this machine's clock is behind the server's, a date from that clock alone would be too early.
   const start = Math.max(Date.now(), Number(digitsOf(cas)) / 1e6);
   return Math.min(Math.ceil(start / 1000) + seconds, LAST_TIMESTAMP);
 }
@@ -34,7 +37,10 @@ export class Markers {
     private readonly documentKey: string,
   ) {}
 
-  /** For each receipt: its entry if it has a marker, `undefined` if it has none, or the failure of its read. */
+  /**
+   * For each receipt, returns its entry if it has a marker, `undefined` if it has none, or the read's
+   * failure.
+   */
   async read(receipts: string[], given: CheckedRead): Promise<Map<string, Entry | Failure | undefined>> {
     const options = { ...given, transcoder: STANDARD };
     const outcomes = await this.#each(receipts, async (key, place) => {
@@ -44,7 +50,7 @@ export class Markers {
     return new Map(receipts.map((receipt, place) => [receipt, outcomes[place]]));
   }
 
-  /** Fails unless the server has acknowledged every marker. Those that it has are added to `written`. */
+  /** Writes the markers, and adds each acknowledged one to `written`. Throws unless all are acknowledged. */
   async write(
     entries: Entry[],
     written: Set<string>,
@@ -64,7 +70,7 @@ export class Markers {
       },
     );
     const failure = outcomes.find((outcome) => outcome instanceof Failure);
-    // Whatever became of a marker, the caller's document has not been written.
+    // Even if a marker's write is ambiguous, the caller's document has not been written.
     if (failure) throw withOutcome(failure.error, 'not applied');
   }
 

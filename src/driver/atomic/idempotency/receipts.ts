@@ -26,7 +26,7 @@ export interface Entry {
 
 export const entryFor = (idempotencyKey: string, fingerprint: string | undefined): Entry => ({
   receipt: hash(idempotencyKey).slice(0, RECEIPT_LENGTH),
-  // As JSON, half a surrogate pair is escaped. As UTF-8, all such halves would hash alike.
+  // JSON escapes a lone surrogate. In UTF-8, all lone surrogates would become U+FFFD and get the same hash.
   fingerprint:
     fingerprint === undefined ? undefined : hash(JSON.stringify(fingerprint)).slice(0, FINGERPRINT_LENGTH),
 });
@@ -70,7 +70,7 @@ export const toAttribute = (receipts: Receipts): object =>
 
 export const listOf = ({ keys }: Receipts): string[] => (keys ? keys.split(' ') : []);
 
-/** Searches the text, since splitting it would be a large part of each call. */
+/** Searches the text directly, because splitting it into a list would take a large part of each call's time. */
 export function findEntry({ keys }: Receipts, receipt: string): Entry | undefined {
   const start = keys.indexOf(receipt);
   if (start < 0) return undefined;
@@ -78,7 +78,10 @@ export function findEntry({ keys }: Receipts, receipt: string): Entry | undefine
   return parseEntry(keys.slice(start, end < 0 ? undefined : end));
 }
 
-/** The receipts after a write that adds these entries, and the entries that need a marker before it is sent. */
+/**
+ * Adds entries to the receipts. Also returns the dropped entries, which need markers before the write is
+ * sent.
+ */
 export function withEntries(
   before: Receipts,
   added: (Entry & { rememberFor: number })[],
@@ -86,7 +89,7 @@ export function withEntries(
   const rememberFor = Math.max(before.rememberFor, ...added.map((entry) => entry.rememberFor));
   const v = rememberFor || added.some(({ fingerprint }) => fingerprint) ? 2 : before.v;
   const text = (before.keys ? [before.keys, ...added.map(entryText)] : added.map(entryText)).join(' ');
-  // In format 1 all entries have one length, which saves splitting the list.
+  // In format 1 all entries have the same length, so we can cut the text without splitting it.
   if (v === 1)
     return { receipts: { ...before, keys: text.slice(1 - KEPT * (RECEIPT_LENGTH + 1)) }, toArchive: [] };
 
@@ -101,10 +104,14 @@ export function withEntries(
 export const startsWith = (list: string[], start: string[]): boolean =>
   start.every((each, at) => each === list[at]);
 
-/** The entries that have been added since an earlier list; `undefined` if pruning or a remove has hidden that. */
+/**
+ * The entries that were added after an earlier list, or `undefined` if pruning or a remove makes that
+ * unknowable.
+ */
 export function addedSince(earlier: string[], now: string[]): string[] | undefined {
   const shared = now.indexOf(earlier.at(-1) as string) + 1;
-  // A key can come back after it was forgotten, so the newest receipt counts only behind those that came before it.
+  // A key can be forgotten and then used again. So finding the earlier list's newest receipt is not enough:
+  // the receipts before it must match too.
   const isIntact =
     shared > 0 &&
     startsWith(now, earlier.slice(-shared)) &&

@@ -7,7 +7,7 @@ import type { Plan } from '../plan';
 import { receiptAccess, type KeyedRequest } from './access';
 import { entryFor } from './receipts';
 
-/** For an update without an idempotency key. Its caller may believe that it has one. */
+/** Checks an update that has no idempotency key, in case its caller believes that it has one. */
 export function checkUnkeyed(options: Options): void {
   for (const name of ['fingerprint', 'rememberFor']) {
     if (options[name] != null)
@@ -20,7 +20,7 @@ export function checkUnkeyed(options: Options): void {
     );
 }
 
-/** Makes the plan of an update into that of one which happens once for its idempotency key. */
+/** Changes an update's plan so that the update is applied once for its idempotency key. */
 export function withReceipt(plan: Plan, options: Options, driverRememberFor: number | undefined): Plan {
   const { idempotencyKey } = options;
   const isText = typeof idempotencyKey === 'string' && idempotencyKey !== '' && idempotencyKey.isWellFormed();

@@ -9,7 +9,10 @@ export const NO_ATTRIBUTES = '{}';
 const namesIn = (xattrs: string): string[] =>
   [...membersOf(xattrs, rootOf(xattrs))].map(({ name = '' }) => name);
 
-/** Those whose names start with an underscore. They outlive their document, on its tombstone. */
+/**
+ * The attributes whose names start with an underscore. They stay on the tombstone when the document is
+ * removed.
+ */
 export function systemAttributes(xattrs = NO_ATTRIBUTES): string {
   if (xattrs === NO_ATTRIBUTES) return xattrs;
   const kept = [...membersOf(xattrs, rootOf(xattrs))].filter(({ name }) => name?.startsWith('_'));
@@ -26,7 +29,7 @@ const hex = (value: number | bigint, digits = 16): string => `0x${value.toString
 const crc32c = (bytes: Buffer): string =>
   hex(~bytes.reduce((crc, byte) => (crc >>> 8) ^ (CRC_TABLE[(crc ^ byte) & 0xff] as number), ~0) >>> 0, 8);
 
-/** What `$document` gives. */
+/** The value of the virtual attribute `$document`. */
 export function describe(document: Document, visibleCas: bigint): Record<string, unknown> {
   const { value, xattrs = NO_ATTRIBUTES } = document;
   return {
@@ -62,17 +65,17 @@ export interface Mutation {
   cas: bigint;
   seqno: number;
   body: () => string;
-  /** What `$document` gave before it. */
+  /** The value of `$document` before the write. */
   before: () => Record<string, unknown>;
 }
 
 const MACRO = /^"\$\{(?:Mutation\.(CAS|seqno|value_crc32c)|\$document(?:\.(\w+))?)\}"$/;
 
-/** Refuses an unknown macro. Gives a function from the write to the macro's JSON. */
+/** Returns a function that expands the macro to JSON for a write. Refuses an unknown macro. */
 export function parseMacro(value: string): (mutation: Mutation) => string {
   const [, own, field] = MACRO.exec(value) ?? refuse(Status.xattrUnknownMacro);
   return ({ cas, seqno, body, before }) => {
-    // This CAS alone has its bytes reversed, as the server keeps it.
+    // Only here, the CAS has its bytes reversed, which is how the server stores it.
     if (own === 'CAS') return `"0x${Buffer.from(hex(cas).slice(2), 'hex').reverse().toString('hex')}"`;
     if (own) return `"${own === 'seqno' ? hex(seqno) : crc32c(bytesOf(body()))}"`;
     const document = before();

@@ -51,7 +51,7 @@ class Edit {
     this.#specs = specs;
   }
 
-  /** Gives each spec's result as the reply has it, or the reply to the first spec that fails. */
+  /** Returns each spec's encoded result, or the reply for the first spec that fails. */
   run(): Buffer[] | Reply {
     const results: Buffer[] = [];
     for (const [index, spec] of this.#specs.entries()) {
@@ -76,7 +76,7 @@ class Edit {
     if (!spec.isMacro) return spec;
     const marker = `"${randomUUID()}"`;
     const expand = parseMacro(spec.value);
-    // A trial run, since an unknown field of `$document` fails as this spec.
+    // Expand it once now, so that an unknown field of `$document` is reported as this spec's failure.
     expand({ cas: 0n, seqno: 0, body: () => '', before: this.before });
     this.#macros.set(marker, expand);
     return { ...spec, value: marker };

@@ -1,6 +1,6 @@
 /**
- * What each sub-document operation does at one path of a JSON text. Which error comes first is the server's order:
- * a document that is not JSON, the path, the value, and only then what the path finds.
+ * What each sub-document operation does at one path of a JSON text. Errors are checked in the server's order:
+ * a document that is not JSON, then the path, then the value, and then what is found at the path.
  */
 import { refuse, Status } from '../../wire/protocol';
 import { bytesOf, depthOf, isJson, type Member, type Span } from './json';
@@ -13,12 +13,15 @@ interface Task extends Spec {
   steps: Step[];
 }
 
-/** Gives the result of a lookup, the new text of a mutation, or both. */
+/** Returns the result of a lookup, the new text of a mutation, or both. */
 type Operation = (task: Task) => { text?: string; result?: string };
 
 const placeOf = ({ text, steps }: Task): Place => new Place(text, steps);
 
-/** Where the server starts with a prepend or an addUnique, so what it meets on the way there is reported first. */
+/**
+ * The server starts a prepend or an addUnique at the first item, so an error on the way there is reported
+ * first.
+ */
 const firstItemOf = ({ text, steps }: Task): Place => new Place(text, [...steps, 0]);
 
 const isContainer = (json: string): boolean => /^\s*[[{]/.test(json);
@@ -43,7 +46,10 @@ function push(task: Task, indexIn: (items: Member[], place: Place) => number): {
   return { text: place.insert(place.found, items, indexIn(items, place), task.value) };
 }
 
-/** The server has no such operation that creates parents, yet asks for one when it creates a document. */
+/**
+ * For these operations the server cannot create parents. It still tries to when it creates the document, and
+ * fails.
+ */
 function refuseParents({ createParents }: Task): void {
   if (createParents) refuse(Status.internal);
 }
@@ -79,7 +85,7 @@ const OPERATIONS: Record<number, Operation> = {
     if (place.isPhantom) return {};
     const members = place.membersIn(place.parent as Span, '[{');
     const index = members.findIndex((member) => member.start === start);
-    // One of the commas beside it goes too.
+    // Remove one of the commas next to it too.
     if (members[index + 1]) return { text: splice(text, from, text.indexOf(',', end) + 1) };
     return { text: splice(text, index > 0 ? text.lastIndexOf(',', from) : from, end) };
   },

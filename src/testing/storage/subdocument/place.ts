@@ -22,7 +22,7 @@ export function parsePath(path: string): Step[] {
 export const splice = (text: string, start: number, end: number, added = ''): string =>
   text.slice(0, start) + added + text.slice(end);
 
-/** A member's name as a path must spell it: with its escapes, but for those by code. */
+/** A member's name as a path must spell it: `\u` escapes are decoded, and the other escapes stay. */
 const spelt = (name = ''): string =>
   name.replace(/\\\\|(?:\\u[\da-f]{4})+/gi, (escape) =>
     escape.length === 2 ? escape : textOf(Buffer.from(JSON.parse(`"${escape}"`) as string)),
@@ -30,12 +30,12 @@ const spelt = (name = ''): string =>
 
 /** Where a path leads in a text: to a value, or as far as the container that lacks the next step. */
 export class Place {
-  /** The steps that lead nowhere. */
+  /** The steps of the path that do not exist in the text. */
   readonly missing: Step[];
   /** The value at the path if no step is missing, and else the last container on the way. */
   readonly span: Span;
   readonly parent?: Span;
-  /** A fault of the server's: in a bare number or literal, `[-1]` finds an empty value just before it. */
+  /** Mimics a bug in the server: in a bare number or literal, `[-1]` finds an empty value just before it. */
   readonly isPhantom: boolean;
 
   constructor(
@@ -43,7 +43,7 @@ export class Place {
     steps: Step[],
   ) {
     this.span = rootOf(text);
-    // The server's parser takes no string outside a container.
+    // The server's parser does not accept a string outside an object or an array.
     if (text[this.span.start] === '"') refuse(Status.notJson);
     this.isPhantom = steps[0] === -1 && /^\s*[\w.+-]+$/.test(text);
     this.missing = steps.slice(this.isPhantom ? 1 : 0);
@@ -60,7 +60,7 @@ export class Place {
     this.#read(this.span.end);
   }
 
-  /** The server reads a document only as far as it must, and minds its depth only so far. */
+  /** The server parses a document only as far as it must, and checks the depth only of that part. */
   #read(end: number): void {
     if (depthOf(this.text.slice(0, end)) > MAX_DEPTH) refuse(Status.documentTooDeep);
   }
@@ -94,7 +94,7 @@ export class Place {
     if (next) return splice(this.text, next.from, next.from, `${added},`);
     const closing = container.end - 1;
     if (members.length) return splice(this.text, closing, closing, `,${added}`);
-    // The space inside an empty array goes, and that inside an empty object stays.
+    // As on the server, white space inside an empty array is dropped, and inside an empty object it is kept.
     return splice(this.text, this.text[closing] === ']' ? container.start + 1 : closing, closing, added);
   }
 
