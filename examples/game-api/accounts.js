@@ -31,7 +31,7 @@ module.exports = function accounts(driver) {
     async authenticate({ username, password }) {
       await adopt(username);
       const user = (await users.findBy('username', username))?.value;
-      // Hashed even for an unknown name, so that the time taken does not tell.
+      // Hashed even for an unknown name, so that the response time does not reveal which names exist.
       const given = await hash(password, user?.password.salt ?? 'nobody');
       if (user && timingSafeEqual(given, Buffer.from(user.password.hash, 'hex'))) return publicPart(user);
       throw new HttpError(401, 'wrong username or password');

@@ -14,7 +14,7 @@ function text(source, field, maxLength) {
   throw new HttpError(400, `${field} must be text of 1 to ${maxLength} characters`);
 }
 
-/** Names that differ only in case, surrounding spaces or normal form are the same. Upper case makes ß meet SS. */
+/** Names that differ only in case, surrounding spaces or normal form are the same. Upper case makes ß equal to SS. */
 const fold = (name) =>
   name.normalize('NFKC').trim().toLowerCase().toUpperCase().toLowerCase().normalize('NFKC');
 

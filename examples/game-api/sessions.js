@@ -11,7 +11,7 @@ module.exports = (driver) => ({
     return sid;
   },
 
-  /** Gives the uid behind an Authorization header, and renews the session. */
+  /** Returns the uid for an Authorization header, and renews the session. */
   async resume(header = '') {
     const sid = /^Bearer +([0-9a-f]{48})$/i.exec(header)?.[1];
     try {

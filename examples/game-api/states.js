@@ -1,7 +1,7 @@
 const { HttpError } = require('./input');
 
 const keyOf = (uid) => `user::${uid}::state`;
-// Through a Map, a state named __proto__ is just a name.
+// We use a Map, so that a state named __proto__ is treated like any other.
 const statesOf = (document) => new Map(Object.entries(document?.states ?? {}));
 
 module.exports = (driver) => ({
