@@ -130,7 +130,7 @@ test('a guard that cannot be honoured is refused', async () => {
   assert.equal(await db.read(key), undefined);
 });
 
-test('a likely slip gets one warning that names the option, and other keys none', async (t) => {
+test('a misspelled option gets one warning that names the option, and other keys none', async (t) => {
   const warnings = [];
   const listener = ({ message }) => warnings.push(message.match(/"\w+"/g).join(' '));
   process.on('warning', listener);

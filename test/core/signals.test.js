@@ -46,7 +46,7 @@ async function abortedAt(fault, call) {
   return { outcome };
 }
 
-serverTest('an abort ends a read, and sees a write through', async () => {
+serverTest('an abort ends a read, and waits for a write', async () => {
   for (const [name, args] of Object.entries(READS)) {
     const [key, delay] = [await db.seed({}), gate()];
     const { outcome } = await abortedAt({ key, delay, times: 9 }, (options) =>
@@ -72,7 +72,7 @@ serverTest('an abort between the read and the write of a guarded touch writes no
   assert.deepEqual([await outcome, db.requests().replace], ['stop', undefined]);
 });
 
-serverTest('an abort cuts a wait short, but does not hide a write in doubt', async () => {
+serverTest('an abort cuts a wait short, but does not hide an ambiguous write', async () => {
   for (const [reply, isInDoubt] of [
     ['busy', false],
     ['tmpfail', true],

@@ -17,7 +17,7 @@ const {
 const db = useCluster();
 const driver = (options) => Driver.create(db.collection, options);
 const quick = { timeout: SHORT };
-const verdict = (error) => [error.code, Driver.mayHaveApplied(error), Driver.isTemporaryError(error)];
+const classify = (error) => [error.code, Driver.mayHaveApplied(error), Driver.isTemporaryError(error)];
 const push = (list = []) => ({ action: 'upsert', value: [...list, 'job'] });
 
 /** By the operation on the wire; each gets a key that holds 1, and says whether it is safe to repeat. */
@@ -32,13 +32,13 @@ const WRITES = [
 
 for (const [op, isRepeatable, call] of WRITES) {
   for (const reply of ['locked', 'tmpfail']) {
-    serverTest(`${op} that is refused as ${reply} and then lands unanswered is in doubt`, async () => {
+    serverTest(`${op} that is refused as ${reply} and then lands unanswered is ambiguous`, async () => {
       const key = await db.seed(1);
       const cas = await db.casOf(key);
       db.server.fault({ op, reply });
       db.server.fault({ op, lose: 'reply' });
       const isTemporary = isRepeatable && reply === 'tmpfail';
-      assert.deepEqual(verdict(await failure(call(driver(), key, cas))), [
+      assert.deepEqual(classify(await failure(call(driver(), key, cas))), [
         isTemporary ? 11 : 23,
         true,
         isTemporary,
@@ -52,7 +52,7 @@ for (const [op, isRepeatable, call] of WRITES) {
     const cas = await db.casOf(key);
     await db.collection.getAndLock(key, 30);
     for (const each of [driver(), driver({ retryTemporaryErrors: true, tempRetryTimes: 2 })])
-      assert.deepEqual(verdict(await failure(call(each, key, cas))), [12, false, true]);
+      assert.deepEqual(classify(await failure(call(each, key, cas))), [12, false, true]);
   });
 }
 
@@ -113,7 +113,7 @@ serverTest('mayHaveApplied is false only for what is known', async () => {
   assert.deepEqual([undefined, null, 23, {}].filter(Driver.mayHaveApplied), []);
 });
 
-test('an error that is not recognised leaves a write in doubt', async (t) => {
+test('an error that is not recognised leaves a write ambiguous', async (t) => {
   for (const error of [new Error('from a patch'), new TypeError('from a patch'), 'text']) {
     const [key, insert] = [db.key(), db.collection.insert.bind(db.collection)];
     const patch = t.mock.method(db.collection, 'insert', (...args) =>
@@ -125,7 +125,7 @@ test('an error that is not recognised leaves a write in doubt', async (t) => {
   }
 });
 
-test('closing the cluster during a poll leaves the write in doubt, and later calls unavailable', async (t) => {
+test('closing the cluster during a poll leaves the write ambiguous, and later calls unavailable', async (t) => {
   const { server, cluster, collection } = await ownServer(t, { nodes: 2, replicas: 1 });
   const closing = Driver.create(collection);
   server.hold('persistence');
@@ -205,7 +205,7 @@ serverTest('mayHaveApplied is false for the errors of the caller’s own functio
   }
 });
 
-serverTest('limit: a signal’s reason and an inner call’s doubt keep their answer', async () => {
+serverTest('limit: a signal’s reason and an inner call’s ambiguous error keep their answer', async () => {
   const [plain, inner, controller] = [Driver.create(db.collection), db.key(), new AbortController()];
   const abort = () => (controller.abort(new Error('shared')), controller.signal.throwIfAborted());
   db.server.fault({ key: inner, lose: 'reply' });

@@ -137,7 +137,7 @@ test('concurrency caps the requests in flight, and the call wins', async (t) => 
   }
 });
 
-serverTest('when the server falls silent, only one window is sent', async () => {
+serverTest('when the server stops answering, only one window is sent', async () => {
   let answered = 0;
   db.server.fault(() => (answered++ < 25 ? undefined : { lose: 'request' }));
   const { misses, errors } = await driver().getMany(db.keys(1000), { concurrency: 10, timeout: SHORT });

@@ -184,7 +184,7 @@ bothStyles('getServerVersion gives the lowest version, compared numerically', as
   assert.equal(await call(Driver.create(bucket), 'getServerVersion'), '7.6.2');
 });
 
-test('getServerVersion copes with sparse pages, refusals and silence', async (t) => {
+test('getServerVersion copes with sparse pages, refusals and timeouts', async (t) => {
   const { server, bucket } = await ownServer(t, {}, { timeouts: { managementTimeout: 1000 } });
   const version = () => Driver.create(bucket).getServerVersion();
   server.onHttp(({ path }) => (path === '/pools' ? undefined : { body: { nodes: [{}] } }));
@@ -207,7 +207,7 @@ test('the predicates take SDK 4 errors and SDK 2 codes, and nothing else', async
 });
 
 serverTest(
-  'isUnavailableError sees an outage through our own errors, and no outage in a refusal',
+  'isUnavailableError finds an outage in the cause of our own errors, and no outage in a refusal',
   async () => {
     const [landlord, taken] = [
       new Driver.Landlord({ store: db.collection, timeout: SHORT }),

@@ -19,7 +19,7 @@ for (const [concurrency, count] of [
   [64, 600],
   [512, 3000],
 ]) {
-  test(`at concurrency ${concurrency}, a silent node fails its own keys alone, in any order`, async (t) => {
+  test(`at concurrency ${concurrency}, an unresponsive node fails its own keys alone, in any order`, async (t) => {
     const { driver, silent, healthy } = await withSilent(t, [0], count);
     const options = { concurrency, timeout: count > 1000 ? 1000 : SHORT };
     const calls = [[...silent, ...healthy], [...silent, ...healthy].sort()].flatMap((keys) => [
@@ -34,7 +34,7 @@ for (const [concurrency, count] of [
   });
 }
 
-test('one healthy key is found behind hundreds on three silent nodes', async (t) => {
+test('one healthy key is found behind hundreds on three unresponsive nodes', async (t) => {
   const { driver, silent, healthy } = await withSilent(t, [0, 1, 2], 600);
   const { results } = await driver.getMany([...silent, healthy[0]], { concurrency: 2, timeout: SHORT });
   assert.deepEqual([...results.keys()], [healthy[0]]);

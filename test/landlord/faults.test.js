@@ -65,7 +65,7 @@ for (const confirmBy of ['touch', 'replace']) {
   });
 
   for (const effect of [{ lose: 'request' }, { disconnect: 'before' }, { reply: 'busy', times: 3 }]) {
-    serverTest(`${confirmBy}: confirm rides out ${JSON.stringify(effect)}`, async () => {
+    serverTest(`${confirmBy}: confirm retries through ${JSON.stringify(effect)}`, async () => {
       const key = db.key();
       const lease = await landlord({ confirmBy }).lease({ [key]: BODY });
       const fault = db.server.fault({ op: confirmBy, ...effect });

@@ -40,7 +40,7 @@ test('a held key is a collision, and leaves the other keys free', async () => {
   });
 });
 
-test('holders never overlap, and fences grow', async () => {
+test('holders never overlap, and fencing tokens grow', async () => {
   const [key, fences] = [db.key(), []];
   let holders = 0;
   const work = async ({ fence }) => {
@@ -135,7 +135,7 @@ test('a waiter does not starve behind a holder that retakes at once', async (t) 
   assert.deepEqual(new Set((await Promise.all(times(10, contest))).flat()), new Set(['fulfilled']));
 });
 
-test('a store without versions gives no fence', async () => {
+test('a store without versions gives no fencing token', async () => {
   const held = new Set();
   const store = {
     insertAsync: async (docs) =>

@@ -18,7 +18,7 @@ for (const effect of [
   { disconnect: 'before' },
 ]) {
   for (const method of ['confirm', 'extend']) {
-    serverTest(`${method} rides out 600 ms of ${JSON.stringify(effect)}`, async () => {
+    serverTest(`${method} retries through 600 ms of ${JSON.stringify(effect)}`, async () => {
       const key = db.key();
       const lease = await landlord().lease({ [key]: 1 });
       outage(600, effect);
@@ -36,7 +36,7 @@ serverTest('an outage at a renewal costs withLease nothing', async () => {
   assert.equal(await db.expiryOf(key), 0);
 });
 
-serverTest('riding out ends with the lease, or after ten seconds', async (t) => {
+serverTest('retrying ends with the lease, or after ten seconds', async (t) => {
   db.server.fault({ op: 'replace', reply: 'busy', times: Infinity });
   await assert.rejects((await landlord({ ttl: 1000 }).lease({ [db.key()]: 1 })).extend(), {
     name: 'StoreError',
@@ -49,7 +49,7 @@ serverTest('riding out ends with the lease, or after ten seconds', async (t) => 
   assert.ok(db.requests().replace > 5 && db.requests().replace <= 10);
 });
 
-serverTest('once one key is lost, the others stop riding out', async () => {
+serverTest('once one key is lost, the others stop retrying', async () => {
   const [lost, busy] = db.keys(2);
   const lease = await landlord().lease({ [lost]: 1, [busy]: 1 });
   await db.collection.remove(lost);

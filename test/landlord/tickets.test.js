@@ -216,7 +216,7 @@ test('a moved CAS makes a ticket stale, but not under uniqueValues', async () =>
 });
 
 serverTest(
-  'under uniqueValues, a lost reply costs a confirm nothing, and it never undoes a twin’s',
+  'under uniqueValues, a lost reply costs a confirm nothing, and it never undoes a concurrent duplicate’s',
   async () => {
     const options = { uniqueValues: true, timeout: SHORT };
     const alone = await detached(options);

@@ -34,7 +34,7 @@ const HOLDS = {
 };
 
 for (const [name, hold] of Object.entries(HOLDS)) {
-  serverTest(`${name} rides out an outage while it has wait left`, async () => {
+  serverTest(`${name} retries through an outage while it has wait left`, async () => {
     const effects = [
       { reply: 'busy' },
       { reply: 'diskSpace' },
@@ -102,7 +102,7 @@ serverTest('only the first in line polls, and each keeps its own wait and signal
   );
 });
 
-test('a long line leaves another process its turn', async () => {
+test('a long queue leaves another process its turn', async () => {
   const [key, other, stop] = [db.key(), await connect(db.target), new AbortController()];
   const line = times(2000, () =>
     landlord().withLock(key, () => sleep(5), { wait: Infinity, signal: stop.signal }),

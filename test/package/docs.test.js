@@ -54,9 +54,9 @@ test('a mistyped option is reported against the options', () => {
   ];
   const code = calls.flatMap((call) => [`await ${call} { signl: 1 });`, `await ${call} { signal: 'x' });`]);
   const complaints = complaintsOf(
-    new Map([[path.join(root, 'slips.mts'), `${code.join('\n')}\nexport {};`]]),
+    new Map([[path.join(root, 'misspelled.mts'), `${code.join('\n')}\nexport {};`]]),
   );
-  const each = complaints.split(/^slips/m).slice(1);
+  const each = complaints.split(/^misspelled/m).slice(1);
   assert.equal(each.length, code.length, complaints);
   for (const text of each) {
     assert.match(

@@ -180,7 +180,7 @@ test('a scan feeds adopt', async (t) => {
   assert.deepEqual([adopted, duplicates.length], [199, 1]);
 });
 
-test('the shutdown sees a write through before it closes', async (t) => {
+test('the shutdown waits for a write before it closes', async (t) => {
   const [{ track, shutDown, driver, cluster, server }, delay] = [
     await recipe(t, 'Graceful shutdown'),
     gate(),

@@ -79,7 +79,7 @@ class Simulation {
     }
   }
 
-  /** Why a keyed call may end in doubt, if it may. */
+  /** Why a keyed call may end as ambiguous, if it may. */
   excuseFor({ key, start, end, took }) {
     const commits = this.commitsOf(key);
     const before = commits.filter(({ at }) => at < start);
@@ -104,7 +104,7 @@ class Simulation {
         fail('was not applied');
       if (outcome === 'repeat' && tries.length === 1) fail('was the only one with its key');
       if (isKeyed && outcome === 'AmbiguousWriteError' && !(call.excuse = this.excuseFor(call)))
-        fail('had no reason to be in doubt');
+        fail('had no reason to be ambiguous');
     }
   }
 }

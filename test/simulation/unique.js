@@ -69,7 +69,7 @@ class Simulation {
       Object.assign(after, { text, isConfirmed: false, expiresAt: expiryIn(TTL / 1000) });
       if (this.random.chance(0.3)) this.stamp(key);
     } else if (op === 'replace' && (!isFinished(before) || text !== before.text)) {
-      // A confirm or an update. Any other replace is a fence.
+      // A confirm or an update. Any other replace only bumps the CAS.
       Object.assign(after, { text, isConfirmed: true });
       if (call.kind === 'insert' || call.expiry !== undefined) after.expiresAt = expiryIn(call.expiry);
       call.effects++;
@@ -136,8 +136,9 @@ class Simulation {
     const { pick, chance, below } = this.random;
     while (this.calls.length < total) {
       const kind = pick(KINDS);
-      const twin = kind === 'insert' && chance(0.4) && this.calls.findLast((each) => each.kind === kind);
-      const { key, user } = twin || { key: pick(KEYS), user: this.someUser() };
+      const duplicated =
+        kind === 'insert' && chance(0.4) && this.calls.findLast((each) => each.kind === kind);
+      const { key, user } = duplicated || { key: pick(KEYS), user: this.someUser() };
       const call = {
         kind,
         key,
@@ -162,7 +163,9 @@ class Simulation {
           call.isRefused === (error.name === 'AmbiguousWriteError') ||
           (!call.isRefused && error.key !== key)
         )
-          this.violations.push(`a ${kind} of ${key} reported its doubt as ${error.name}: ${error.message}`);
+          this.violations.push(
+            `a ${kind} of ${key} reported its ambiguous write as ${error.name}: ${error.message}`,
+          );
         return error.name;
       });
       // Once these are answered, every node has seen every request of the call.

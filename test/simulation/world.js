@@ -30,7 +30,7 @@ const FAULTS = [
   { disconnect: 'after' },
 ];
 
-/** What befalls the cluster as a whole: silent nodes, lagging copies, and two failovers. */
+/** What happens to the cluster as a whole: unresponsive nodes, lagging copies, and two failovers. */
 class Weather {
   silentNode;
   /** Called as a node is failed over, with the requests that it ran while its replicas lagged. */
@@ -40,7 +40,7 @@ class Weather {
     Object.assign(this, { server, random });
   }
 
-  /** A request to the silent node is lost on its way there or back. */
+  /** A request to the unresponsive node is lost on its way there or back. */
   effectOn({ node }) {
     return node === this.silentNode ? { lose: this.random.pick(['request', 'reply']) } : undefined;
   }

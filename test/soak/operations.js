@@ -1,4 +1,4 @@
-// What befalls the cluster during one run of the soak. A cluster gets only the operations that it offers.
+// What happens to the cluster during one run of the soak. A cluster gets only the operations that it offers.
 const { setTimeout: sleep } = require('node:timers/promises');
 
 const NODES = 3;
@@ -42,7 +42,7 @@ class Operations {
     ].filter(Boolean);
   }
 
-  /** A node falls silent, or its replication or its disk stalls. */
+  /** A node stops answering, or its replication or its disk stalls. */
   async stall({ pick }) {
     const [what, node] = [pick(['freeze', 'replication', 'persistence']), pick(this.live)];
     const release = await (what === 'freeze'

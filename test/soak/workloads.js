@@ -148,7 +148,7 @@ class Tickets extends Leases {
   }
 }
 
-/** Takes locks. A second holder may start only after the first was told to stop, and has a higher fence. */
+/** Takes locks. A second holder may start only after the first was told to stop, and has a higher fencing token. */
 class Locks extends Workload {
   /** By key: its latest holder. */
   holders = new Map();

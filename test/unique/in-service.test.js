@@ -94,7 +94,7 @@ for (const effect of [{ lose: 'reply' }, { lose: 'request' }, { disconnect: 'aft
   });
 }
 
-test('of twins, one succeeds, and the others find the document as soon as they are told', async () => {
+test('of concurrent duplicates, one succeeds, and the others find the document as soon as they are told', async () => {
   for (const isSame of [true, false]) {
     const [users, key] = [index(), db.key()];
     const send = (n) =>
@@ -132,7 +132,7 @@ bothStyles('a document that expires is served like any other, and keeps its expi
   const expiry = await db.expiryOf(a);
   await assert.rejects(users.insert(b, { email: 'x' }), { fields: ['email'] });
   await call(users, 'update', a, (user) => ({ ...user, name: 'n' }), {});
-  // Behind the index's back, so that the next taker has to fence it.
+  // Behind the index's back, so that the next taker has to bump its CAS.
   await db.collection.replace(a, { email: 'x' }, { preserveExpiry: true });
   await users.insert(b, { name: 'n' }, { expiry: new Date(Date.now() + 3_600_000) });
   assert.deepEqual([await db.expiryOf(a), (await users.adopt([a, b])).adopted], [expiry, 2]);
@@ -230,7 +230,7 @@ test('an owner that does not parse keeps its values, is never rewritten, and can
 });
 
 serverTest(
-  'an abort during the claims leaves nothing, and one during the last write sees it through',
+  'an abort during the claims leaves nothing, and one during the last write waits for it',
   async () => {
     const [name, a, b] = [randomUUID(), ...db.keys(2)];
     const users = index({ name });
@@ -257,15 +257,15 @@ serverTest(
   },
 );
 
-serverTest('only a doubt about the caller’s own document is ambiguous', async () => {
+serverTest('only an unknown outcome for the caller’s own document is ambiguous', async () => {
   const outcomeOf = async ([method, op, whose]) => {
-    const [name, key, debris] = [randomUUID(), db.key(), await db.seed({})];
+    const [name, key, staleOwner] = [randomUUID(), db.key(), await db.seed({})];
     const users = index({ name });
-    await db.collection.insert(`unique::${name}::email::x`, { owner: debris });
+    await db.collection.insert(`unique::${name}::email::x`, { owner: staleOwner });
     if (method !== 'insert') await users.insert(key, {});
     db.server.fault({
       op,
-      key: { own: key, claim: new RegExp(name), debris }[whose],
+      key: { own: key, claim: new RegExp(name), staleOwner }[whose],
       lose: 'request',
       times: Infinity,
     });
@@ -290,7 +290,7 @@ serverTest('only a doubt about the caller’s own document is ambiguous', async 
     times(4, () => ['AmbiguousWriteError', true]),
   );
   assert.deepEqual(
-    await Promise.all([...others, ['insert', 'replace', 'debris']].map(outcomeOf)).then((all) =>
+    await Promise.all([...others, ['insert', 'replace', 'staleOwner']].map(outcomeOf)).then((all) =>
       all.map(([name, ...rest]) => [name === 'AmbiguousWriteError', rest]),
     ),
     times(5, () => [false, []]),
