@@ -116,6 +116,32 @@ test('a guard is honoured by key, and by a call that loses the race after its re
   assert.deepEqual([twice[1].reason.code, await db.read(key)], [12, 10]);
 });
 
+test('every request that a call makes gets the call’s options', async (t) => {
+  const parentSpan = db.collection.observabilityInstruments?.tracer.requestSpan('request') ?? {};
+  const options = { parentSpan, timeout: 9876 };
+  const methods = ['get', 'getAndLock', 'unlock', 'lookupIn', 'insert', 'replace', 'remove', 'mutateIn'];
+  const [key, indexed] = [await db.seed(1), db.key()];
+  const spies = methods.map((method) => t.mock.method(db.collection, method));
+  const index = new Driver.UniqueIndex({ store: db.collection, name: 'options', fields: { id: String } });
+
+  await driver().get(key, { ...options, withExpiry: true });
+  await driver().unlock(key, (await driver().getAndLock(key, options)).cas, options);
+  await driver().atomic(key, () => ({ action: 'noop' }), { ...options, atomicLock: true });
+  await driver().update(key, (n) => n + 1, { ...options, saveOptions: { expiry: 60 } });
+  const { cas } = await driver().update(key, (n) => n + 1, { ...options, idempotencyKey: 'a' });
+  await driver().touch(key, 60, { ...options, cas });
+  await index.insert(indexed, [db.key()], options);
+  await index.update(indexed, () => [db.key()], options);
+  await index.remove(indexed, options);
+
+  const optionsSent = ({ mock }) => mock.calls.map((call) => call.arguments.at(-1));
+  const hasThem = (sent) => sent.timeout === options.timeout && sent.parentSpan === parentSpan;
+  assert.deepEqual(
+    spies.map((spy, at) => [methods[at], new Set(optionsSent(spy).map(hasThem))]),
+    methods.map((method) => [method, new Set([true])]),
+  );
+});
+
 test('a guard that cannot be honoured is refused', async () => {
   const [key, cas] = [db.key(), '12345'];
   for (const call of [
