@@ -62,11 +62,13 @@ for (const [what, op, mostSent] of [
   for (const concurrency of [1, 100]) {
     test(`when ${what}, a call at concurrency ${concurrency} ends, and tells unsent keys apart`, async (t) => {
       const { server, collection } = await ownCluster(t, { nodes: 3 });
-      const sent = new Set();
-      server.fault((request) => {
-        if (request.op === 'upsert') sent.add(request.key);
-        return (op ?? request.op) === request.op ? SILENT : undefined;
-      });
+      // Counted at the SDK, because a busy server may not have read the last requests when they time out.
+      const [sent, { upsert }] = [new Set(), collection];
+      collection.upsert = function (key, ...rest) {
+        sent.add(key);
+        return upsert.call(this, key, ...rest);
+      };
+      server.fault({ op, ...SILENT });
       const keys = times(5000, (n) => `key-${n}`);
       const { errors } = await Driver.create(collection).upsertMany(documents(keys), {
         concurrency,
@@ -84,7 +86,7 @@ for (const [what, op, mostSent] of [
   }
 }
 
-test('an abort during the search sends no further key', async (t) => {
+test('an abort during the probing sends no further key', async (t) => {
   const { server, collection } = await ownServer(t);
   const controller = new AbortController();
   server.fault(({ op }) => (op === 'lookupIn' ? void controller.abort('stop') : SILENT));
@@ -93,7 +95,7 @@ test('an abort during the search sends no further key', async (t) => {
   assert.equal(server.stats.requests.upsert, 1);
 });
 
-test('the search does not wait behind a durable write that is pending', async (t) => {
+test('the probing does not wait behind a durable write that is pending', async (t) => {
   const { server, collection } = await ownCluster(t);
   const driver = Driver.create(collection);
   const release = await server.hold('persistence');

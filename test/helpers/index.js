@@ -149,8 +149,8 @@ async function warningsDuring(code, action) {
   return warnings;
 }
 
-/** A request timeout for tests that must wait one out. */
-const SHORT = 200;
+/** A request timeout for tests that must wait one out. It still lets a healthy request finish on a busy machine. */
+const SHORT = 400;
 
 module.exports = {
   assert,

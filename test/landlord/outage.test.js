@@ -18,11 +18,15 @@ for (const effect of [
   { disconnect: 'before' },
 ]) {
   for (const method of ['confirm', 'extend']) {
-    serverTest(`${method} retries through 600 ms of ${JSON.stringify(effect)}`, async () => {
+    serverTest(`${method} retries through three timeouts of ${JSON.stringify(effect)}`, async () => {
+      // The outage ends between two attempts. If it ended just as one timed out, that write would be ambiguous.
+      let isOver = false;
       const key = db.key();
-      const lease = await landlord().lease({ [key]: 1 });
-      outage(600, effect);
+      const lease = await landlord({ onRetry: () => isOver && fault.clear() }).lease({ [key]: 1 });
+      const fault = db.server.fault({ times: Infinity, ...effect });
+      void fault.reached.then(() => sleep(SHORT * 3)).then(() => (isOver = true));
       await lease[method]();
+      assert.ok(isOver);
       assert.equal((await db.expiryOf(key)) === 0, method === 'confirm');
     });
   }

@@ -74,7 +74,9 @@ for (const [name, [before8, send]] of Object.entries(TABLE)) {
       states.map(async (state) => {
         const key = db.key();
         const cas = await STATES[state](db.collection, key);
-        return [state, await summarise(send(db.collection, key, { cas, timeout: SHORT }))];
+        // The SDK retries a locked document until it times out. The other states need no short timeout.
+        const timeout = expected[Object.keys(STATES).indexOf(state)] === LOCKED ? SHORT : undefined;
+        return [state, await summarise(send(db.collection, key, { cas, timeout }))];
       }),
     );
     assert.deepEqual(
