@@ -181,9 +181,11 @@ test('an abort during an index’s change writes nothing, and fails no other cal
   await users.insert(key, { n: 0 });
   // The abort comes while the change's claim is being written, after the round has taken the change up.
   const racing = indexOn(
-    before('insert', () => stop.abort('stop')),
+    before('insert', (claim) => claim.endsWith(`::${email}`) && stop.abort('stop'), Infinity),
     { timeout: undefined },
   );
+  // An index reads its first claim back, and the abort would end that read. With a later claim, it cannot.
+  await racing.insert(db.key(), { email: db.key() });
   const [aborted, other] = await Promise.all([
     failure(racing.update(key, (user) => ({ ...user, email }), { signal: stop.signal })),
     racing.update(key, (user) => ({ ...user, n: 1 })),

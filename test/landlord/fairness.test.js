@@ -5,6 +5,8 @@ const { assert, gate, serverTest, sleep, test, times, useCluster } = require('..
 const db = useCluster();
 const landlord = (options) => new Landlord({ store: db.collection, ...options });
 const FOR_EVER = { wait: Infinity, ttl: 60_000 };
+/** Fails if the call is never let through. A finite `wait` would not, since it ends with an attempt out of order. */
+const untilServed = () => ({ wait: Infinity, signal: AbortSignal.timeout(30_000) });
 
 /** Takes the keys, and gives a function that releases them. */
 async function hold(keys) {
@@ -58,7 +60,7 @@ test('a holder gets further keys, however the calls that wait for its own key ar
     for (const keys of [[b], [b, c], [c, a]])
       waiters.push(landlord().withLock(keys, () => 'served', FOR_EVER));
     for (let n = 0; n < 10; n++)
-      for (const key of [c, a]) await landlord().withLock(key, () => {}, { wait: 30_000 });
+      for (const key of [c, a]) await landlord().withLock(key, () => {}, untilServed());
   });
   assert.deepEqual(
     await Promise.all(waiters),
@@ -83,7 +85,7 @@ serverTest('a waiter whose own store is failing does not keep others from a free
     const stop = new AbortController();
     failing.withLock(keys, assert.fail, { wait: Infinity, signal: stop.signal }).catch(() => {});
     assert.equal(
-      await shared.withLock(free, () => 'served', { wait: Infinity }).finally(() => stop.abort()),
+      await shared.withLock(free, () => 'served', untilServed()).finally(() => stop.abort()),
       'served',
     );
   }

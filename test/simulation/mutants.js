@@ -106,7 +106,7 @@ const MUTANTS = {
   'waiting through an outage':         [LOCKS, 'landlord/acquire.js', '(0, classify_1.isOutage)(error.cause)', 'false'],
   'reading a renewal’s reply first':   [LOCK, 'landlord/supervise.js', 'await new Promise(waiting_1.nextTurn);', ';'],
   'the first key alone':               [directed('landlord/tickets'), SHARED, 'first.success ? await', 'true ? await'],
-  'no rollback by the loser':          [TICKETS, SHARED, 'if (!firstHolding)\n            return { succeeded', 'if (!firstHolding) return this.guarded.remove(holdings); if (false) return { succeeded'],
+  'no rollback by the loser':          [directed('landlord/tickets'), SHARED, 'if (!firstHolding)\n            return { succeeded', 'if (!firstHolding) return this.guarded.remove(holdings); if (false) return { succeeded'],
   'the distrust of a confirmed duplicate': [TICKETS, KEY, 'found.expiryTime === 0', 'false'],
   'the expiry at a resume':            [directed('landlord/tickets'), TICKET, "stored.attribute ? 'held'", "true ? 'held'"],
   'the CAS at a resume':               [TICKETS, TICKET, 'etag !== ticketCas && !uniqueValues', 'false'],
