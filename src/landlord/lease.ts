@@ -87,8 +87,8 @@ export class Lease<T = unknown> {
    * @example
    * await lease.confirm();
    *
-   * @throws `ExpiredError` if a key was lost, or `StoreError`. The keys are then removed, but for the error's
-   * `orphans`.
+   * @throws `ExpiredError` if a key was lost, or `StoreError` if the store fails. The lease then removes its
+   * keys, except those in the error's `orphans`. A resumed lease removes nothing after a `StoreError`.
    * @throws `ConfirmedError` or `CancelledError` if the lease is no longer open.
    */
   confirm(): Promise<this>;
@@ -109,8 +109,8 @@ export class Lease<T = unknown> {
    * @example
    * await lease.extend(30_000);
    *
-   * @throws `ExpiredError` if a key was lost, or `StoreError`. The keys are then removed, but for the error's
-   * `orphans`.
+   * @throws `ExpiredError` if a key was lost, or `StoreError` if the store fails. The lease then removes its
+   * keys, except those in the error's `orphans`. A resumed lease removes nothing after a `StoreError`.
    * @throws `ConfirmedError` or `CancelledError` if the lease is no longer open.
    */
   extend(ttl?: number): Promise<this>;
