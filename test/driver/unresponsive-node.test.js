@@ -63,17 +63,14 @@ for (const [what, op, mostSent] of [
     test(`when ${what}, a call at concurrency ${concurrency} ends, and tells unsent keys apart`, async (t) => {
       const { server, collection } = await ownCluster(t, { nodes: 3 });
       // Counted at the SDK, because a busy server may not have read the last requests when they time out.
-      const [sent, { upsert }] = [new Set(), collection];
-      collection.upsert = function (key, ...rest) {
-        sent.add(key);
-        return upsert.call(this, key, ...rest);
-      };
+      const upsert = t.mock.method(collection, 'upsert');
       server.fault({ op, ...SILENT });
       const keys = times(5000, (n) => `key-${n}`);
       const { errors } = await Driver.create(collection).upsertMany(documents(keys), {
         concurrency,
         timeout: 500,
       });
+      const sent = new Set(upsert.mock.calls.map((call) => call.arguments[0]));
       assert.ok(sent.size <= mostSent(concurrency), `${sent.size} were sent`);
       assert.equal(new Set(errors.values()).size, keys.length);
       for (const [key, error] of errors) {

@@ -69,20 +69,19 @@ for (const [name, [before8, send]] of Object.entries(TABLE)) {
     const readsLocked =
       name === 'lookupIn' && parseInt(await Driver.create(db.collection).getServerVersion()) >= 8;
     const expected = readsLocked ? TABLE.get[0] : before8;
-    const states = Object.keys(STATES).filter((state, column) => expected[column]);
+    const cells = Object.keys(STATES)
+      .map((state, column) => [state, expected[column]])
+      .filter(([, answer]) => answer);
     const actual = await Promise.all(
-      states.map(async (state) => {
+      cells.map(async ([state, answer]) => {
         const key = db.key();
         const cas = await STATES[state](db.collection, key);
         // The SDK retries a locked document until it times out. The other states need no short timeout.
-        const timeout = expected[Object.keys(STATES).indexOf(state)] === LOCKED ? SHORT : undefined;
+        const timeout = answer === LOCKED ? SHORT : undefined;
         return [state, await summarise(send(db.collection, key, { cas, timeout }))];
       }),
     );
-    assert.deepEqual(
-      Object.fromEntries(actual),
-      Object.fromEntries(expected.filter(Boolean).map((cell, at) => [states[at], cell])),
-    );
+    assert.deepEqual(Object.fromEntries(actual), Object.fromEntries(cells));
   });
 
   if (!before8[0]) continue;
